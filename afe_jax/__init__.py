@@ -1,0 +1,18 @@
+"""Estimate a smooth function of noisy means from as few samples as possible."""
+
+from afe_jax import bounds, noise, oracles, paper, theory
+from afe_jax.anytime.api import estimate, threshold
+from afe_jax.result import History, Result, Status
+
+__all__ = [
+    "History",
+    "Result",
+    "Status",
+    "bounds",
+    "estimate",
+    "noise",
+    "oracles",
+    "paper",
+    "theory",
+    "threshold",
+]

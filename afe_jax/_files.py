@@ -1,0 +1,72 @@
+"""Versioned archives of arrays: NumPy's .npz with a JSON header, atomic and without pickle."""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_HEADER = "header"
+
+
+def write_archive(
+    path: str | os.PathLike[str],
+    kind: str,
+    version: int,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, Any],
+) -> None:
+    """Replace `path` in one step, so that a crash leaves the old file or the new one."""
+    path = Path(os.path.realpath(os.path.expanduser(path)))
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save {path}: create the folder {path.parent} first.")
+    text = json.dumps({**header, "kind": kind, "version": version})
+    entries: dict[str, Any] = {**arrays, _HEADER: np.array(text)}
+    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with scratch.open("xb") as file:
+            np.savez(file, **entries)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def read_archive(
+    path: str | os.PathLike[str], kind: str, version: int
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Return the header and arrays of a `kind` archive in format `version` or older."""
+    foreign = ValueError(f"{path} is not an afe_jax {kind} file. Check the path.")
+    with open(os.path.expanduser(path), "rb") as file:
+        if not b"PK\x03\x04".startswith(file.read(4)):
+            raise foreign
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if f"{_HEADER}.npy" not in archive.namelist():
+                    raise foreign
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as entries:
+                arrays = dict(entries)
+            header = json.loads(str(arrays.pop(_HEADER)))
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
+            raise ValueError(
+                f"{path} is truncated or damaged ({error}). Restore it from a copy."
+            ) from None
+        except ValueError:
+            raise foreign from None
+    if not isinstance(header, dict) or header.get("kind") != kind:
+        raise foreign
+    if not isinstance(header.get("version"), int):
+        raise foreign
+    if header["version"] > version:
+        raise ValueError(
+            f"{path} is in format {header['version']}, newer than this release reads "
+            f"({version}). Upgrade afe-jax."
+        )
+    return header, arrays

@@ -1,0 +1,51 @@
+"""Bounds from a known Lipschitz constant of the gradient."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from afe_jax import _checks
+from afe_jax._checks import Array
+from afe_jax._objective import Function, Objective
+from afe_jax.bounds.base import Bounds, as_box, unbounded_where_nan
+from afe_jax.bounds.region import Region, Remainder, times
+
+
+class Lipschitz(Bounds):
+    """Encloses ∇f, given that ‖∇f(x) − ∇f(y)‖₂ ≤ L‖x − y‖₂. `L` is taken on trust.
+
+    Each partial derivative is within L‖half-widths‖₂ of its value at the box's centre.
+
+    >>> import jax.numpy as jnp
+    >>> least, most = Lipschitz(2.0).gradient_range(lambda y: jnp.sum(y**2), [1.0], [3.0])
+    >>> float(least[0]), float(most[0])
+    (2.0, 6.0)
+    """
+
+    encloses = True
+
+    def __init__(self, L: Any) -> None:
+        self.L = _checks.as_scalar("L", L, _checks.nonnegative)
+
+    def gradient_range(self, f: Function, low: Any, high: Any, *args: Any) -> tuple[Array, Array]:
+        f, low, high = as_box(f, low, high, args)
+        gradient = f.gradient(jnp.nan_to_num(jnp.add(low, high) / 2, posinf=0, neginf=0))
+        drift = times(self.L, jnp.linalg.norm(jnp.subtract(high, low) / 2))
+        return unbounded_where_nan(gradient - drift, gradient + drift)
+
+    def _is_valid(self) -> Array:
+        return _checks.nonnegative(self.L)
+
+    def _remainder(self, f: Objective, region: Region, slope: Array) -> Remainder:
+        """f is within L‖d‖²/2 of its tangent plane at the anchor."""
+        value, gradient = f.value_and_gradient(region.anchor)
+        squared_reach = jnp.minimum(jnp.sum(region.reach**2), jnp.max(region.axes) ** 2)
+        curve = times(self.L / 2, squared_reach)
+        tilt = gradient - slope
+        return Remainder(
+            low=-region.support(-tilt, -tilt) - curve,
+            high=region.support(tilt, tilt) + curve,
+            f_low=value - region.support(-gradient, -gradient) - curve,
+            f_high=value + region.support(gradient, gradient) + curve,
+            blame=region.reach**2,
+        )

@@ -1,0 +1,52 @@
+"""The confidence region that bounds are taken over, and what is found there."""
+
+import jax.numpy as jnp
+
+from afe_jax._checks import Array
+from afe_jax._pytree import record
+
+
+@record
+class Region:
+    """The points anchor + d with −below ≤ d ≤ above and Σ(dᵢ/axesᵢ)² ≤ 1: a box ∩ an ellipsoid."""
+
+    anchor: Array  # (n,)
+    low: Array  # (n,) the box's corner, anchor − below
+    high: Array  # (n,) anchor + above
+    axes: Array  # (n,)
+
+    @property
+    def below(self) -> Array:
+        return self.anchor - self.low
+
+    @property
+    def above(self) -> Array:
+        return self.high - self.anchor
+
+    @property
+    def reach(self) -> Array:
+        return jnp.maximum(self.below, self.above)
+
+    def support(self, least: Array, most: Array) -> Array:
+        """An upper bound on v·d over the region, for all v with least ≤ v ≤ most."""
+        rise, fall = jnp.maximum(most, 0), jnp.maximum(-least, 0)
+        on_box = jnp.maximum(times(rise, self.above), times(fall, self.below)).sum()
+        on_ellipsoid = jnp.linalg.norm(times(jnp.maximum(rise, fall), self.axes))
+        # The norm can underflow to 0, which the box's sum does not.
+        return jnp.where(on_ellipsoid > 1e-150, jnp.minimum(on_box, on_ellipsoid), on_box)
+
+
+@record
+class Remainder:
+    """The range over a region of h(y) = f(y) − f(anchor) − slope·(y − anchor), and of f."""
+
+    low: Array  # () of h; infinite where it is unbounded
+    high: Array  # ()
+    f_low: Array  # ()
+    f_high: Array  # ()
+    blame: Array  # (n,) roughly each arm's part in the range, up to a common factor
+
+
+def times(a: Array, b: Array) -> Array:
+    """a·b with 0·∞ = 0."""
+    return jnp.where((a == 0) | (b == 0), 0.0, a * b)

@@ -1,0 +1,10 @@
+"""Where samples come from."""
+
+from afe_jax.oracles.base import Batch, Oracle
+from afe_jax.oracles.bernoulli import Bernoulli
+from afe_jax.oracles.gaussian import Gaussian
+from afe_jax.oracles.matvec import MatVec
+from afe_jax.oracles.population import Population
+from afe_jax.oracles.simulator import Simulator
+
+__all__ = ["Batch", "Bernoulli", "Gaussian", "MatVec", "Oracle", "Population", "Simulator"]

@@ -1,0 +1,69 @@
+"""Sampling without replacement, with no stored permutation."""
+
+import jax
+import jax.numpy as jnp
+
+from afe_jax._checks import Array
+from afe_jax.oracles._ragged import draw_ragged
+from afe_jax.oracles.base import Batch, Oracle
+
+MAX_ROWS = 2**31 - 1
+_SHUFFLE_ROUNDS = 48  # a pair of rows keeps its relation with probability about 2⁻⁴⁸
+_CHUNK_SIZE = 4096
+
+
+class FiniteOracle(Oracle):
+    """Arms of `sizes[i]` rows each. A run reads each arm in one random order, fixed by its key."""
+
+    sizes: Array
+
+    def _read(self, arm: Array, row: Array) -> Array:
+        raise NotImplementedError
+
+    def draw(self, key: jax.Array, counts: Array) -> Batch:
+        """Draw `counts[i]` distinct rows of each arm i, or all that it has."""
+        return self._draw_next(key, 0, jnp.zeros(self.n), jnp.minimum(counts, self.sizes))
+
+    def _draw_next(self, run_key: jax.Array, index: Array, drawn: Array, counts: Array) -> Batch:
+        seeds = jax.random.bits(run_key, (self.n if self.independent else 1,), jnp.uint64)
+        seeds = jnp.broadcast_to(seeds, (self.n,))
+        sizes, drawn = jnp.asarray(self.sizes), drawn.astype(int)
+
+        def sampler(arm: Array, place: Array) -> Array:
+            row = shuffle(seeds[arm], sizes[arm], drawn[arm] + place)
+            return self._read(arm, row).astype(float)
+
+        return draw_ragged(sampler, counts, _CHUNK_SIZE)
+
+
+def shuffle(seed: Array, size: Array, place: Array) -> Array:
+    """The row at `place` in a pseudo-random order of `size` rows.
+
+    This is the swap-or-not shuffle (Hoang, Morris and Rogaway 2012): each round pairs x with
+    pivot − x and swaps each pair on a coin flip. It takes O(1) work and memory per row.
+    """
+    size = size.astype(jnp.uint32)
+
+    def swap(index: Array, row: Array) -> Array:
+        bits = _mix64(seed + (index + 1).astype(jnp.uint64) * jnp.uint64(0x9E3779B97F4A7C15))
+        pivot = (bits % size.astype(jnp.uint64)).astype(jnp.uint32)
+        partner = jnp.where(pivot >= row, pivot - row, pivot + size - row)
+        coin = _mix32(jnp.maximum(row, partner) ^ (bits >> 32).astype(jnp.uint32)) >> 31
+        return jnp.where(coin == 1, partner, row)
+
+    rounds = jnp.arange(_SHUFFLE_ROUNDS)
+    row, _ = jax.lax.scan(lambda r, i: (swap(i, r), None), place.astype(jnp.uint32), rounds)
+    return row.astype(int)
+
+
+def _mix64(x: Array) -> Array:
+    """SplitMix64's output function."""
+    x = (x ^ (x >> 30)) * jnp.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> 27)) * jnp.uint64(0x94D049BB133111EB)
+    return x ^ (x >> 31)
+
+
+def _mix32(x: Array) -> Array:
+    """MurmurHash3's finaliser, less the last step, which leaves the top bit alone."""
+    x = (x ^ (x >> 16)) * jnp.uint32(0x85EBCA6B)
+    return (x ^ (x >> 13)) * jnp.uint32(0xC2B2AE35)

@@ -1,0 +1,41 @@
+"""The entries of a matrix-vector product as arms."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from afe_jax import _checks
+from afe_jax._checks import Array
+from afe_jax.noise import Noise, _for_arms
+from afe_jax.oracles._finite import MAX_ROWS, FiniteOracle
+
+
+class MatVec(FiniteOracle):
+    """Arm i has mean (Ax)ᵢ. A sample is d·A[i, J]·x[J], for a column J not yet used in row i.
+
+    Only the sampled entries of A are read, so `noise` must be declared; it describes such a
+    sample. A row that is used up is exact.
+
+    With `shared_order=True` all rows take their columns in one order, as in the paper's
+    experiments. That correlates the arms, so the result is not `certified`.
+    """
+
+    def __init__(self, A: Any, x: Any, noise: Noise, *, shared_order: bool = False) -> None:
+        self.x = jnp.asarray(_checks.as_vector("x", x))
+        is_real_array = isinstance(A, jax.Array | np.ndarray) and A.dtype.kind in "fiub"
+        self.A = jnp.asarray(A if is_real_array else _checks.as_float("A", A))
+        if self.A.ndim != 2 or self.A.shape[0] == 0 or self.A.shape[1] != self.x.size:
+            raise ValueError(
+                f"A must have shape (n, {self.x.size}) to match x, but has shape {self.A.shape}."
+            )
+        if self.x.size > MAX_ROWS:
+            raise ValueError(f"A has more than {MAX_ROWS:,} columns. Split it into blocks.")
+        self.n = self.A.shape[0]
+        self.sizes = np.full(self.n, self.x.size)
+        self.noise = _for_arms(noise, self.n)
+        self.independent = not shared_order
+
+    def _read(self, arm: Array, row: Array) -> Array:
+        return self.A[arm, row].astype(float) * self.x[row] * self.x.size

@@ -1,0 +1,259 @@
+"""The steps that the paper's listings have in common."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from afe_jax import _checks
+from afe_jax._checks import Array
+from afe_jax._moments import Moments
+from afe_jax._problem import Problem, Progress, first_status
+from afe_jax._pytree import Node, record
+from afe_jax.bounds import Lipschitz, ProjectedGradient
+from afe_jax.bounds.region import times
+from afe_jax.noise import Bounded, SubGaussian, UnknownGaussian
+from afe_jax.paper.tuning import as_tuning
+from afe_jax.result import Status
+
+# Which batch of a round comes next.
+UNIFORM, BY_DEVIATION, FINAL = 0, 1, 2
+
+
+@record
+class State:
+    progress: Progress
+    seen: Moments  # all samples so far
+    phase: Array  # ()
+    uniform_pulls: Array  # () B̃ᵣ
+    chosen: Array  # (n,) the counts of the next batch, unless that is uniform
+    variance: Array  # () an upper bound on Σ gᵢ²σᵢ²/T̃ᵢ
+    rule_holds: Array  # () whether the stopping rule held for `chosen`
+
+
+@record
+class Survey:
+    """A confidence box, and the bounds on |∇f| over it."""
+
+    mean: Array  # (n,)
+    low: Array  # (n,)
+    high: Array  # (n,)
+    g_lower: Array  # (n,)
+    g_upper: Array  # (n,)
+
+
+class Listing(Node):
+    """The settings and shared steps of the paper's algorithms."""
+
+    static = ("joint",)
+
+    def __init__(
+        self, problem: Problem, epsilon: Array, lipschitz: Any, tuning: Any, stopping: str
+    ) -> None:
+        self.problem = problem
+        self.epsilon = epsilon
+        self.tuning = as_tuning(tuning)
+        self.joint = _checks.as_choice("stopping", stopping, ("coordinatewise", "joint")) == "joint"
+        if lipschitz is None and isinstance(problem.bounds, Lipschitz):
+            lipschitz = problem.bounds.L
+        self.declared_lipschitz = (
+            None
+            if lipschitz is None
+            else _checks.as_scalar("lipschitz", lipschitz, _checks.nonnegative)
+        )
+
+    @property
+    def lipschitz(self) -> Array:
+        if self.declared_lipschitz is not None:
+            return self.declared_lipschitz
+        if self.tuning.practical or self.problem.f.structure.affine:
+            return jnp.float64(0)
+        raise ValueError(
+            "The proved tuning needs lipschitz=, a Lipschitz constant of f's gradient, unless f "
+            'is affine. Without one, use afe.estimate, afe.threshold or tuning="practical".'
+        )
+
+    def is_valid(self) -> Array:
+        return _checks.positive(self.epsilon)
+
+    def start(self) -> State:
+        problem = self.problem
+        valid = problem.is_valid() & self.tuning._is_valid() & self.is_valid()
+        return State(
+            progress=Progress.start(problem.n, valid & _checks.nonnegative(self.lipschitz)),
+            seen=Moments.empty(problem.n, not isinstance(problem.noise, SubGaussian)),
+            phase=jnp.int32(UNIFORM),
+            uniform_pulls=jnp.float64(0),
+            chosen=jnp.zeros(problem.n),
+            variance=jnp.float64(jnp.inf),
+            rule_holds=jnp.bool_(False),
+        )
+
+    def first_budget(self) -> Array:
+        """B₀ of the proved tuning."""
+        raise NotImplementedError
+
+    def round_budget(self, r: Array) -> Array:
+        return self.tuning._round_budget(self.first_budget(), self.problem.n, r)
+
+    def uniform_count(self, r: Array) -> Array:
+        return jnp.ceil(self.round_budget(r) / self.problem.n)
+
+    def status_at_limit(self) -> Any:
+        return Status.TOO_MANY_PULLS
+
+    def plan(self, state: State) -> State:
+        """Ask for ⌈Bᵣ/n⌉ samples of each arm, or for the counts that the round has chosen."""
+        problem, progress, pulls = self.problem, state.progress, state.seen.count
+        counts = jnp.where(
+            state.phase == UNIFORM, self.uniform_count(progress.rounds + 1), state.chosen
+        )
+        counts = jnp.minimum(counts, problem.unseen(pulls))
+        too_many = problem.exceeds_limit(pulls + counts)
+        unbounded = (progress.rounds > 1) & ~jnp.isfinite(progress.high - progress.low)
+        status = first_status(
+            (~progress.running, progress.status),
+            ((pulls + counts).sum() > problem.max_pulls, Status.BUDGET_EXHAUSTED),
+            (too_many & unbounded, Status.NONFINITE),
+            (too_many, self.status_at_limit()),
+            (unbounded & (problem.unseen(pulls).max() == 0), Status.NONFINITE),
+        )
+        return replace(state, progress=replace(progress, request=counts, status=status))
+
+    def is_certified(self, state: State) -> Array:
+        searched_jointly = self.joint and not self.problem.f.structure.separable
+        proved = not self.tuning.practical and not searched_jointly
+        return jnp.bool_(proved and self.problem.is_provable())
+
+    def take_uniform_batch(self, state: State, batch: Moments) -> State:
+        """Begin round r."""
+        r = state.progress.rounds + 1
+        return replace(
+            state,
+            progress=replace(state.progress, rounds=r),
+            seen=state.seen.merge(batch),
+            uniform_pulls=state.uniform_pulls + self.uniform_count(r),
+        )
+
+    def survey(self, seen: Moments, width: Array) -> Survey:
+        """ĝᴸ and ĝᵁ: the least and greatest |∇ᵢf| within `width` of the means."""
+        problem = self.problem
+        width = jnp.where(problem.unseen(seen.count) == 0, 0, width)
+        low, high = seen.mean - width, seen.mean + width
+        if isinstance(problem.noise, Bounded):
+            low, high = (y.clip(problem.noise.low, problem.noise.high) for y in (low, high))
+        least, most = problem.bounds.gradient_range(problem.f, low, high)
+        return Survey(
+            mean=seen.mean,
+            low=low,
+            high=high,
+            g_lower=jnp.maximum(jnp.maximum(least, -most), 0),
+            g_upper=jnp.maximum(-least, most),
+        )
+
+    def shares(self, weights: Array) -> Array:
+        """Frequencies in proportion to `weights`; uniform while these are all zero."""
+        total = weights.sum()
+        usable = _checks.positive(total) & (not self.problem.uniform)
+        return jnp.where(usable, weights / total, 1 / weights.size)
+
+    def final_counts(self, alpha: Array, r: Array) -> Array:
+        """T̃ᵢ = ⌈(αᵢ + 1/n)Bᵣ⌉, or its practical form."""
+        greedy = jnp.minimum(r, self.tuning.greed) * alpha
+        return round_up(self.tuning._with_floor(greedy) * self.round_budget(r))
+
+    def inverse_counts(self, seen: Moments, counts: Array) -> Array:
+        """1/T̃ᵢ, counting reused samples if the tuning does; 0 for an arm that gets used up."""
+        used = counts + seen.count if self.tuning.practical else counts
+        return jnp.where(counts >= self.problem.unseen(seen.count), 0, 1 / used)
+
+    def worst_variance(self, survey: Survey, weights: Array) -> Array:
+        """The greatest Σ weightsᵢ·(∇ᵢf)² over the box, coordinate by coordinate or jointly."""
+        f, bounds = self.problem.f, self.problem.bounds
+        coordinatewise = times(weights, survey.g_upper**2).sum()
+        if not self.joint or f.structure.separable:
+            return coordinatewise
+        search = bounds if isinstance(bounds, ProjectedGradient) else ProjectedGradient()
+        variance = jax.value_and_grad(lambda y: weights @ f.gradient(y) ** 2)
+        return jnp.fmin(coordinatewise, search._maximize(variance, survey.low, survey.high))
+
+    def report_box(self, state: State, survey: Survey) -> State:
+        """The interval that the box alone gives, for a run that stops before its final batch."""
+        value = self.problem.f(survey.mean)
+        reach = jnp.maximum(survey.high - survey.mean, survey.mean - survey.low)
+        return report(state, value, times(survey.g_upper, reach).sum())
+
+    def final_means(self, seen: Moments, batch: Moments) -> Array:
+        """μ̃: the fresh batch alone, or all samples if the tuning reuses them."""
+        if self.tuning.practical:
+            return seen.merge(batch).mean
+        fresh = self.problem.unseen_share(seen.count)
+        return (1 - fresh) * seen.mean + fresh * batch.mean
+
+    def finish(self, state: State, batch: Moments, value: Array) -> State:
+        """Return `value`, which is within ε if the stopping rule held."""
+        before = state.progress
+        progress = replace(
+            before,
+            value=value,
+            low=jnp.where(state.rule_holds, value - self.epsilon, before.low),
+            high=jnp.where(state.rule_holds, value + self.epsilon, before.high),
+            status=first_status(
+                (~jnp.isfinite(value), Status.NONFINITE),
+                (state.rule_holds, Status.CONVERGED),
+                (True, Status.BUDGET_EXHAUSTED),
+            ),
+        )
+        return replace(state, progress=progress, seen=state.seen.merge(batch))
+
+    def choose_final(self, state: State, counts: Array, rule_holds: Array) -> State:
+        """Go on to the final batch if the stopping rule holds, else to the next round."""
+        last = state.progress.rounds >= self.tuning.last_round
+        phase = jnp.where(rule_holds | last, FINAL, UNIFORM).astype(jnp.int32)
+        return replace(state, phase=phase, chosen=counts, rule_holds=rule_holds)
+
+
+class KnownScaleListing(Listing):
+    """Algorithms 1 and 2 assume unit variance, so each arm is rescaled by its declared noise."""
+
+    @property
+    def scale(self) -> Array:
+        noise = self.problem.noise
+        if isinstance(noise, UnknownGaussian):
+            raise ValueError(
+                "This algorithm needs SubGaussian or Bounded noise, not UnknownGaussian. "
+                "Use afe.paper.estimate_heteroskedastic, afe.estimate or afe.threshold."
+            )
+        return noise.scale if isinstance(noise, SubGaussian) else (noise.high - noise.low) / 2
+
+    @property
+    def curvature(self) -> Array:
+        """L in the rescaled coordinates."""
+        return self.lipschitz * self.scale.max() ** 2
+
+    def explore(self, state: State, batch: Moments) -> tuple[State, Array]:
+        """The lines that both listings share, from the uniform batch to T̃."""
+        n, delta = self.problem.n, self.problem.delta
+        state = self.take_uniform_batch(state, batch)
+        r = state.progress.rounds
+        # Cᵣ
+        level = -jnp.log(delta) if self.tuning.practical else 2 * jnp.log(12 * n * r**2.0 / delta)
+        survey = self.survey(state.seen, self.scale * jnp.sqrt(level / state.uniform_pulls))
+        counts = self.final_counts(self.shares(times(survey.g_lower, self.scale)), r)
+        weights = self.scale**2 * self.inverse_counts(state.seen, counts)
+        state = replace(state, variance=self.worst_variance(survey, weights))
+        return self.report_box(state, survey), counts
+
+
+def report(state: State, value: Array, width: Array) -> State:
+    known = jnp.isfinite(value + width)
+    low, high = jnp.where(known, value - width, -jnp.inf), jnp.where(known, value + width, jnp.inf)
+    return replace(state, progress=replace(state.progress, value=value, low=low, high=high))
+
+
+def round_up(counts: Array) -> Array:
+    """⌈counts⌉ to 24 significant bits, so that rounding under vmap does not change a run."""
+    nudged = jnp.where(counts > 2.0**24, counts * (1 + 2.0**-24), counts)
+    coarse = jax.lax.reduce_precision(nudged, exponent_bits=11, mantissa_bits=24)
+    return jnp.ceil(jnp.where(counts > 2.0**24, coarse, counts * (1 - 2.0**-48)))

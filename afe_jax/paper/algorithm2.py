@@ -1,0 +1,109 @@
+"""Algorithm 2: adaptive thresholding."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from afe_jax import _checks
+from afe_jax._checks import Array
+from afe_jax._moments import Moments
+from afe_jax._objective import Function
+from afe_jax._problem import Problem, first_status
+from afe_jax._run import run
+from afe_jax.bounds import Bounds
+from afe_jax.oracles import Oracle
+from afe_jax.paper._shared import FINAL, UNIFORM, KnownScaleListing, State, report
+from afe_jax.paper.tuning import Tuning
+from afe_jax.result import Result, Status
+
+
+class Algorithm2(KnownScaleListing):
+    def __init__(self, problem: Problem, tau: Array, *settings: Any) -> None:
+        super().__init__(problem, *settings)
+        self.tau = tau
+
+    def is_valid(self) -> Array:
+        return _checks.finite(self.tau) & _checks.nonnegative(self.epsilon)
+
+    def first_budget(self) -> Array:
+        return self.problem.n  # line 3
+
+    def status_at_limit(self) -> Any:
+        return first_status(
+            (self.epsilon == 0, Status.NEEDS_EPSILON), (True, Status.TOO_MANY_PULLS)
+        )
+
+    def update(self, state: State, batch: Moments) -> State:
+        return jax.lax.cond(state.phase == UNIFORM, self.allocate, self.decide, state, batch)
+
+    def allocate(self, state: State, batch: Moments) -> State:
+        state, counts = self.explore(state, batch)  # lines 4 to 8
+        return replace(state, phase=jnp.int32(FINAL), chosen=counts)
+
+    def decide(self, state: State, batch: Moments) -> State:
+        n, r, delta = self.problem.n, state.progress.rounds, self.problem.delta
+        value = self.problem.f(self.final_means(state.seen, batch))  # line 9
+
+        first_order = jnp.sqrt(2 * jnp.log(24 * r**2.0 / delta) * state.variance)
+        # The listing divides by B̃ᵣ, about twice the count that μ̃ rests on.
+        inverse_count = self.inverse_counts(state.seen, state.chosen).max()
+        second_order = self.curvature * n * jnp.log(24 * n * r**2.0 / delta) * inverse_count
+        width = first_order + second_order
+
+        state = report(state, value, width)
+        gap = value - self.tau
+        decided = jnp.isfinite(value) & (width <= jnp.abs(gap)) & (gap != 0)  # line 10
+        indifferent = jnp.isfinite(value) & (width <= self.epsilon / 2)  # the text's ⊥
+        status = first_status(
+            (decided | (indifferent & (self.epsilon > 0)), Status.CONVERGED),
+            (indifferent, Status.NEEDS_EPSILON),
+            (r >= self.tuning.last_round, Status.BUDGET_EXHAUSTED),
+        )
+        decision = jnp.where(decided, jnp.sign(gap), 0).astype(jnp.int32)  # line 12
+        return replace(
+            state,
+            progress=replace(state.progress, status=status, decision=decision),
+            seen=state.seen.merge(batch),
+            phase=jnp.int32(UNIFORM),
+        )
+
+
+def threshold(
+    f: Function,
+    oracle: Oracle,
+    tau: Any,
+    *,
+    key: Any,
+    lipschitz: Any = None,
+    epsilon: Any = 0.0,
+    tuning: str | Tuning = "proved",
+    stopping: str = "coordinatewise",
+    delta: Any = 0.01,
+    args: Any = (),
+    bounds: Bounds | None = None,
+    max_pulls: Any = None,
+    allocation: str = "adaptive",
+    history: bool = False,
+) -> Result:
+    """Decide whether f(μ) > `tau` by Algorithm 2 of Baharav et al. (2022).
+
+    Every round draws Algorithm 1's final batch, and stops once |f(μ̃) − τ| reaches the width
+    Cᶠ = √(2 log(24r²/δ) Σ(ĝᵢᵁσᵢ)²/T̃ᵢ) + L n log(24nr²/δ)/min T̃. If Cᶠ ≤ ε/2 first, `decision`
+    is 0, and f(μ) is within `epsilon` of `tau`.
+
+    The other arguments are those of `afe.paper.estimate`.
+
+    >>> import jax, afe_jax as afe
+    >>> oracle = afe.oracles.Gaussian([1.0, 0.5])
+    >>> int(afe.paper.threshold(lambda mu: mu.sum(), oracle, 1.4, key=jax.random.key(0)).decision)
+    1
+    """
+    problem = Problem(
+        f, oracle, delta=delta, args=args, bounds=bounds, max_pulls=max_pulls, allocation=allocation
+    )
+    tau = _checks.as_scalar("tau", tau)
+    epsilon = _checks.as_scalar("epsilon", epsilon, _checks.nonnegative)
+    method = Algorithm2(problem, tau, epsilon, lipschitz, tuning, stopping)
+    return run(method, oracle, key, history)

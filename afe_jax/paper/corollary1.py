@@ -1,0 +1,87 @@
+"""Corollary 1: the debiased variant of Algorithm 1 for ‖μ‖²."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from afe_jax import _checks
+from afe_jax._checks import Array
+from afe_jax._moments import Moments
+from afe_jax._objective import Function
+from afe_jax._problem import Problem
+from afe_jax._run import run
+from afe_jax.bounds import Bounds
+from afe_jax.bounds.region import times
+from afe_jax.oracles import Oracle
+from afe_jax.paper._shared import State
+from afe_jax.paper.algorithm1 import Algorithm1
+from afe_jax.paper.tuning import Tuning
+from afe_jax.result import Result
+
+
+def squared_norm(mu: Array) -> Array:
+    return jnp.sum(mu**2)
+
+
+class _ClosedForm(Bounds):
+    encloses = True
+
+    def gradient_range(self, f: Function, low: Any, high: Any, *args: Any) -> tuple[Array, Array]:
+        return 2 * low, 2 * high
+
+
+class Corollary1(Algorithm1):
+    def first_budget(self) -> Array:
+        return super().first_budget() / self.problem.n**0.5
+
+    def conclude(self, state: State, batch: Moments) -> State:
+        unseen = self.problem.unseen_share(state.seen.count + batch.count)
+        bias = times(self.scale**2 * unseen, self.inverse_counts(state.seen, batch.count)).sum()
+        value = squared_norm(self.final_means(state.seen, batch)) - bias
+        return self.finish(state, batch, value)
+
+    def is_certified(self, state: State) -> Array:
+        # The proof takes σᵢ² to be the variance. A declared scale only bounds it, so the theorem
+        # stands only if subtracting too much cannot cost more than this term's half of ε.
+        most_subtracted = jnp.sum(self.scale**2 / state.chosen)
+        harmless = ~state.rule_holds | (most_subtracted <= self.epsilon / 2)
+        return super().is_certified(state) & harmless
+
+
+def estimate_squared_norm(
+    oracle: Oracle,
+    *,
+    key: Any,
+    epsilon: Any,
+    tuning: str | Tuning = "proved",
+    delta: Any = 0.01,
+    args: Any = (),
+    bounds: Bounds | None = None,
+    max_pulls: Any = None,
+    allocation: str = "adaptive",
+    history: bool = False,
+) -> Result:
+    """Estimate ‖μ‖² to within `epsilon` by Corollary 1 of Baharav et al. (2022).
+
+    This is `afe.paper.estimate` with gradient bounds in closed form, a B₀ smaller by √n, and the
+    unbiased estimate ‖μ̃‖² − Σσᵢ²/T̃ᵢ.
+
+    >>> import jax, afe_jax as afe
+    >>> oracle = afe.oracles.Gaussian([3.0, -4.0])
+    >>> result = afe.paper.estimate_squared_norm(oracle, key=jax.random.key(0), epsilon=0.1)
+    >>> round(float(result.value)), bool(result.certified)
+    (25, True)
+    """
+    if not isinstance(args, tuple | list) or args:
+        raise ValueError("The squared norm takes no args. For another f, use afe.paper.estimate.")
+    problem = Problem(
+        squared_norm,
+        oracle,
+        delta=delta,
+        args=(),
+        bounds=_ClosedForm() if bounds is None else bounds,
+        max_pulls=max_pulls,
+        allocation=allocation,
+    )
+    epsilon = _checks.as_scalar("epsilon", epsilon, _checks.positive)
+    return run(Corollary1(problem, epsilon, 2.0, tuning, "coordinatewise"), oracle, key, history)

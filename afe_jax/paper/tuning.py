@@ -1,0 +1,71 @@
+"""The constants of the paper's algorithms."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from afe_jax import _checks
+from afe_jax._checks import Array
+from afe_jax._pytree import Node
+
+_LEAST_GROWTH = 1.05  # keeps every run under a thousand rounds
+
+
+class Tuning(Node):
+    """Constants for `tuning=`. The strings stand for `Tuning()` and `Tuning(practical=True)`.
+
+    Args:
+        practical: use the appendix's modifications, which carry no guarantee: all samples are
+            reused, B₀ = n, confidence widths are √(log(1/δ)/count), and the final batch has no
+            uniform share.
+        growth: the base of the round budgets, Bᵣ = B₀·growthʳ.
+        greed: the final batch has min(r, greed)·αᵢBᵣ samples of arm i. By default 1, or 10 if
+            practical.
+        last_round: finish in this round even if the stopping rule does not hold, as the paper's
+            error-against-budget plots do. The status is then `BUDGET_EXHAUSTED`.
+    """
+
+    static = ("practical",)
+
+    def __init__(
+        self,
+        *,
+        practical: bool = False,
+        growth: Any = 2.0,
+        greed: Any = None,
+        last_round: Any = None,
+    ) -> None:
+        self.practical = bool(practical)
+        self.growth = _checks.as_scalar("growth", growth)
+        _checks.require(
+            "growth", self.growth, lambda g: g >= _LEAST_GROWTH, f"at least {_LEAST_GROWTH}"
+        )
+        default_greed = 10.0 if practical else 1.0
+        self.greed = _checks.as_scalar(
+            "greed", default_greed if greed is None else greed, _checks.positive
+        )
+        self.last_round = (
+            np.float64(np.inf)
+            if last_round is None
+            else _checks.as_scalar("last_round", last_round, _checks.positive)
+        )
+
+    def _is_valid(self) -> Array:
+        return (self.growth >= _LEAST_GROWTH) & (self.greed > 0) & (self.last_round > 0)
+
+    def _round_budget(self, proved_start: Array, n: int, r: Array) -> Array:
+        """Bᵣ. B₀ is at least n, or a linear f would never get a budget."""
+        start = n if self.practical else jnp.maximum(proved_start, n)
+        return start * self.growth**r
+
+    def _with_floor(self, shares: Array) -> Array:
+        """The proofs add 1/n to every share; reused samples make that needless."""
+        return shares if self.practical else shares + 1 / shares.size
+
+
+def as_tuning(tuning: Any) -> Tuning:
+    if isinstance(tuning, Tuning):
+        return tuning
+    name = _checks.as_choice("tuning", tuning, ("proved", "practical"))
+    return Tuning(practical=name == "practical")
