@@ -10,6 +10,7 @@ from afe_jax._checks import Array
 from afe_jax._moments import Moments
 from afe_jax._problem import Problem, first_status
 from afe_jax._pytree import jit_arrays, select
+from afe_jax._sums import sums
 from afe_jax.noise import Bounded, Noise, SubGaussian
 from afe_jax.oracles.base import Batch, Oracle
 from afe_jax.result import History, Result, Status
@@ -74,14 +75,13 @@ def _find_fault(noise: Noise, moments: Moments, batch: Batch) -> Array:
     finite = jnp.isfinite(moments.mean)
     if moments.sum_squares is not None:
         finite &= jnp.isfinite(moments.sum_squares)
-    cases = [(~finite.all(), Status.NONFINITE)]
+    outside = False
     if isinstance(noise, Bounded):
-        outside = noise._excludes(moments.mean)
-        for extreme in (batch.minimum, batch.maximum):
-            if extreme is not None:
-                outside |= noise._excludes(extreme)
-        cases.append((jnp.any(outside & (moments.count > 0)), Status.OUT_OF_RANGE))
-    return first_status(*cases)
+        for sample in (moments.mean, batch.minimum, batch.maximum):
+            if sample is not None:
+                outside |= noise._excludes(sample) & (moments.count > 0)
+    nonfinite, out_of_range = sums(~finite, outside)
+    return first_status((nonfinite > 0, Status.NONFINITE), (out_of_range > 0, Status.OUT_OF_RANGE))
 
 
 def start_history() -> History:

@@ -24,7 +24,9 @@ class Moments:
         shift = other.mean - self.mean
         sum_squares = None
         if self.sum_squares is not None:
-            sum_squares = self.sum_squares + other.sum_squares + shift * (self.count * share) * shift
+            sum_squares = (
+                self.sum_squares + other.sum_squares + shift * (self.count * share) * shift
+            )
         return Moments(count=count, mean=self.mean + share * shift, sum_squares=sum_squares)
 
     @property

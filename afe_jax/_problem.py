@@ -59,11 +59,21 @@ class Problem(Node):
         limit = oracle.pull_limit if max_pulls is None else np.inf
         self.pull_limit = np.float64(min(limit, MAX_TOTAL_PULLS))
 
+    @property
+    def budget(self) -> Array:
+        return np.inf if self.max_pulls is None else self.max_pulls
+
+    @property
+    def span(self) -> Array:
+        """The width of each arm's range; 0 for unbounded noise."""
+        noise = self.noise
+        return noise.high - noise.low if isinstance(noise, Bounded) else jnp.zeros(self.n)
+
     def is_valid(self) -> Array:
         """The checks that traced arguments escaped at the call."""
         return (
             _checks.probability(self.delta)
-            & (self.max_pulls >= self.n)
+            & (self.budget >= self.n)
             & self.noise._is_valid()
             & self.bounds._is_valid()
         )
@@ -82,14 +92,14 @@ class Problem(Node):
     def unseen_share(self, pulls: Array) -> Array:
         return jnp.ones(self.n) if self.sizes is None else (self.sizes - pulls) / self.sizes
 
-    def exceeds_limit(self, pulls: Array) -> Array:
-        return ~((pulls.sum() <= self.pull_limit) & (pulls.max() <= MAX_PULLS_PER_ARM))
+    def exceeds_limit(self, total_pulls: Array, most_pulled: Array) -> Array:
+        return ~((total_pulls <= self.pull_limit) & (most_pulled <= MAX_PULLS_PER_ARM))
 
 
-def as_budget(max_pulls: Any, n: int) -> Array:
-    """`max_pulls` as a whole float; infinite when there is none."""
+def as_budget(max_pulls: Any, n: int) -> Array | None:
+    """`max_pulls` as a whole float."""
     if max_pulls is None:
-        return np.float64(np.inf)
+        return None
     budget = _checks.as_scalar("max_pulls", max_pulls)
     _checks.require("max_pulls", budget, lambda b: b >= n, f"at least one sample per arm ({n})")
     # Sums of counts this large round, so leave room for the error.

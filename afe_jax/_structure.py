@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax.extend import core
+from jax.ref import AbstractRef
 
 
 class Structure(NamedTuple):
@@ -53,9 +54,11 @@ def _walk(jaxpr: Any, inputs: Sequence[Structure | None]) -> list[Structure | No
 
     for eqn in jaxpr.eqns:
         operands = [read(atom) for atom in eqn.invars]
-        if not any(operands):
+        if any(isinstance(atom.aval, AbstractRef) for atom in eqn.invars):
+            outputs: list[Any] = [_GENERAL] * len(eqn.outvars)  # μ may have been written to it
+        elif not any(operands) or not eqn.outvars:
             continue
-        if eqn.primitive.name in ("jit", "pjit"):
+        elif eqn.primitive.name in ("jit", "pjit"):
             outputs = _walk(eqn.params["jaxpr"].jaxpr, operands)
         elif eqn.primitive.name == "custom_jvp_call":
             # A custom derivative may differ from the value's own slope, so it is never affine.
@@ -65,6 +68,12 @@ def _walk(jaxpr: Any, inputs: Sequence[Structure | None]) -> list[Structure | No
             outputs = [_apply(eqn, operands)] * len(eqn.outvars)
         known.update(zip(eqn.outvars, outputs, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def applies_function(eqn: Any) -> bool:
+    """Whether a scatter comes from `x.at[i].apply(function)`."""
+    update = eqn.params["update_jaxpr"] if eqn.primitive.name == "scatter" else None
+    return update is not None and update.outvars[0] is not update.invars[1]
 
 
 def _apply(eqn: Any, operands: Sequence[Structure | None]) -> Structure:
@@ -80,7 +89,7 @@ def _apply(eqn: Any, operands: Sequence[Structure | None]) -> Structure:
     linear = (
         name in _LINEAR
         or (name in _PRODUCTS and len(varying) == 1)
-        or varying.keys() <= _LINEAR_OPERANDS.get(name, set())
+        or (varying.keys() <= _LINEAR_OPERANDS.get(name, set()) and not applies_function(eqn))
         or (name == "integer_pow" and eqn.params["y"] == 1)
         or (name == "convert_element_type" and eqn.params["new_dtype"] == np.float64)
     )

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from afe_jax._checks import Array
 from afe_jax._pytree import record
+from afe_jax._sums import sums
 
 
 @record
@@ -30,8 +31,11 @@ class Region:
     def support(self, least: Array, most: Array) -> Array:
         """An upper bound on v·d over the region, for all v with least ≤ v ≤ most."""
         rise, fall = jnp.maximum(most, 0), jnp.maximum(-least, 0)
-        on_box = jnp.maximum(times(rise, self.above), times(fall, self.below)).sum()
-        on_ellipsoid = jnp.linalg.norm(times(jnp.maximum(rise, fall), self.axes))
+        on_box, squares = sums(
+            jnp.maximum(times(rise, self.above), times(fall, self.below)),
+            times(jnp.maximum(rise, fall), self.axes) ** 2,
+        )
+        on_ellipsoid = jnp.sqrt(squares)
         # The norm can underflow to 0, which the box's sum does not.
         return jnp.where(on_ellipsoid > 1e-150, jnp.minimum(on_box, on_ellipsoid), on_box)
 

@@ -11,6 +11,7 @@ from afe_jax._checks import Array
 from afe_jax._moments import Moments
 from afe_jax._problem import Problem, Progress, first_status
 from afe_jax._pytree import Node, record
+from afe_jax._sums import sums
 from afe_jax.bounds import Lipschitz, ProjectedGradient
 from afe_jax.bounds.region import times
 from afe_jax.noise import Bounded, SubGaussian, UnknownGaussian
@@ -110,11 +111,12 @@ class Listing(Node):
             state.phase == UNIFORM, self.uniform_count(progress.rounds + 1), state.chosen
         )
         counts = jnp.minimum(counts, problem.unseen(pulls))
-        too_many = problem.exceeds_limit(pulls + counts)
+        after, most_pulled = sums(pulls + counts, maxima=[pulls + counts])
+        too_many = problem.exceeds_limit(after, most_pulled)
         unbounded = (progress.rounds > 1) & ~jnp.isfinite(progress.high - progress.low)
         status = first_status(
             (~progress.running, progress.status),
-            ((pulls + counts).sum() > problem.max_pulls, Status.BUDGET_EXHAUSTED),
+            (after > problem.budget, Status.BUDGET_EXHAUSTED),
             (too_many & unbounded, Status.NONFINITE),
             (too_many, self.status_at_limit()),
             (unbounded & (problem.unseen(pulls).max() == 0), Status.NONFINITE),

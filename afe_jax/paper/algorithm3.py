@@ -34,14 +34,8 @@ class Algorithm3(Listing):
         super().__init__(problem, *settings)
         self.improved_alpha = bool(improved_alpha)
 
-    @property
-    def span(self) -> Array:
-        """The width of each arm's range, where the paper has 1; 0 for Gaussian noise."""
-        noise = self.problem.noise
-        return noise.high - noise.low if isinstance(noise, Bounded) else jnp.zeros(self.problem.n)
-
     def first_budget(self) -> Array:
-        n, curvature = self.problem.n, self.lipschitz * self.span.max() ** 2
+        n, curvature = self.problem.n, self.lipschitz * self.problem.span.max() ** 2
         return 2 * n**2 * curvature * jnp.log(8 * n / self.problem.delta) / self.epsilon  # line 2
 
     def update(self, state: State, batch: Moments) -> State:
@@ -56,7 +50,9 @@ class Algorithm3(Listing):
         state = self.take_uniform_batch(state, batch)  # lines 4 to 6; β does not use line 7
         sigma = self.rescaled(self.deviations(state.seen).lower)
         beta = self.shares(sigma)  # line 8
-        if not self.problem.bounds._is_separable(self.problem.f):  # then the widest interval matters too
+        if not self.problem.bounds._is_separable(
+            self.problem.f
+        ):  # then the widest interval matters too
             beta += self.shares(sigma**2)
         budget = self.round_budget(state.progress.rounds)
         counts = round_up(self.tuning._with_floor(beta) * budget)  # line 9
@@ -77,7 +73,7 @@ class Algorithm3(Listing):
         inverse = self.inverse_counts(state.seen, counts)  # line 13
         mean_variances = times(sigma.upper**2, inverse)
         variance = self.worst_variance(survey, mean_variances)
-        largest_step = times(survey.g_upper, self.span * inverse).max()
+        largest_step = times(survey.g_upper, self.problem.span * inverse).max()
         rule_holds = variance + epsilon / 3 * largest_step <= epsilon**2 / (8 * jnp.log(8 / delta))
         if not isinstance(self.problem.noise, Bounded):
             # B₀ cannot bound the second-order error while σ is unknown, so the rule does.
@@ -90,7 +86,7 @@ class Algorithm3(Listing):
         return self.finish(state, batch, value)
 
     def rescaled(self, length: Array) -> Array:
-        return length / jnp.where(self.span > 0, self.span, 1)
+        return length / jnp.where(self.problem.span > 0, self.problem.span, 1)
 
     def is_certified(self, state: State) -> Array:
         # The variance bounds are for independent draws.

@@ -1,0 +1,1 @@
+"""The anytime algorithm. docs/derivation.md proves its interval."""

@@ -1,0 +1,91 @@
+"""The library's front door."""
+
+from typing import Any
+
+from afe_jax._objective import Function
+from afe_jax._problem import Problem
+from afe_jax._run import run
+from afe_jax.anytime.goal import Estimate, Threshold
+from afe_jax.anytime.method import Anytime
+from afe_jax.bounds import Bounds
+from afe_jax.oracles import Oracle
+from afe_jax.result import Result
+
+
+def estimate(
+    f: Function,
+    oracle: Oracle,
+    *,
+    key: Any,
+    epsilon: Any = None,
+    rtol: Any = None,
+    delta: Any = 0.01,
+    args: Any = (),
+    bounds: Bounds | None = None,
+    max_pulls: Any = None,
+    costs: Any = None,
+    allocation: str = "adaptive",
+    history: bool = False,
+) -> Result:
+    """Estimate f(μ) to within max(epsilon, rtol·|f(μ)|), with probability 1 − delta.
+
+    Samples go to arm i in proportion to about |∇ᵢf|·σᵢ/√costᵢ. `low` and `high` are a valid
+    interval whenever the run stops; docs/derivation.md has the proof.
+
+    Args:
+        f: a differentiable JAX function `f(mu, *args)` from shape (n,) to a scalar.
+        oracle: the source of samples, from `afe.oracles`.
+        key: a JAX random key.
+        epsilon, rtol: the absolute and the relative tolerance. Give either or both.
+        delta: the probability with which the interval may miss.
+        args: data for f. It is traced, so new values do not recompile.
+        bounds: how f is bounded over the confidence region; `ProjectedGradient()` by default.
+        max_pulls: never draw more samples than this. Given alone, it asks for the narrowest
+            interval that it can buy.
+        costs: the cost of a sample of each arm; the total cost is then what is kept low.
+        allocation: "adaptive", or "uniform" for comparison.
+        history: whether to keep each round's interval in `Result.history`.
+
+    >>> import jax, afe_jax as afe
+    >>> oracle = afe.oracles.Gaussian([3.0, 0.1, 0.0])
+    >>> result = afe.estimate(lambda mu: mu @ mu, oracle, key=jax.random.key(0), epsilon=0.01)
+    >>> bool(result.low <= 9.01 <= result.high), int(result.pulls.argmax())
+    (True, 0)
+    """
+    problem = Problem(
+        f, oracle, delta=delta, args=args, bounds=bounds, max_pulls=max_pulls, allocation=allocation
+    )
+    goal = Estimate(epsilon, rtol, has_budget=max_pulls is not None)
+    return run(Anytime(problem, goal, costs), oracle, key, history)
+
+
+def threshold(
+    f: Function,
+    oracle: Oracle,
+    tau: Any,
+    *,
+    key: Any,
+    epsilon: Any = 0.0,
+    delta: Any = 0.01,
+    args: Any = (),
+    bounds: Bounds | None = None,
+    max_pulls: Any = None,
+    costs: Any = None,
+    allocation: str = "adaptive",
+    history: bool = False,
+) -> Result:
+    """Decide whether f(μ) > tau, wrongly with probability at most delta.
+
+    `decision` is +1 for above and −1 for below. `epsilon` is the indifference zone: the run may
+    converge with `decision == 0` once it knows that |f(μ) − tau| ≤ epsilon. The other arguments
+    are those of `afe.estimate`.
+
+    >>> import jax, afe_jax as afe
+    >>> oracle = afe.oracles.Bernoulli([0.99, 0.95])
+    >>> int(afe.threshold(lambda p: p.prod(), oracle, 0.9, key=jax.random.key(0)).decision)
+    1
+    """
+    problem = Problem(
+        f, oracle, delta=delta, args=args, bounds=bounds, max_pulls=max_pulls, allocation=allocation
+    )
+    return run(Anytime(problem, Threshold(tau, epsilon), costs), oracle, key, history)

@@ -1,0 +1,45 @@
+"""The anytime algorithm as the pure steps that every driver runs."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+
+from afe_jax import _checks
+from afe_jax._checks import Array
+from afe_jax._moments import Moments
+from afe_jax._problem import Problem
+from afe_jax._pytree import Node
+from afe_jax._sums import sums
+from afe_jax.anytime import plan, update
+from afe_jax.anytime.confidence import active_arms
+from afe_jax.anytime.goal import Goal
+from afe_jax.anytime.state import State
+
+
+class Anytime(Node):
+    def __init__(self, problem: Problem, goal: Goal, costs: Any) -> None:
+        self.problem = problem
+        self.goal = goal
+        costs = 1.0 if costs is None else costs
+        self.costs = _checks.as_per_arm("costs", costs, _checks.positive, problem.n)
+
+    def start(self) -> State:
+        valid = self.problem.is_valid() & self.goal.is_valid() & _checks.positive(self.costs).all()
+        return update.start(self.problem, valid)
+
+    def plan(self, state: State) -> State:
+        return plan.plan(self.problem, self.goal, self.costs, state)
+
+    def update(self, state: State, batch: Moments) -> State:
+        return self.judge(update.update(self.problem, state, batch))
+
+    def judge(self, state: State) -> State:
+        """Stop if the goal is met, or if no further round is possible."""
+        pulls = state.seen.count
+        arms, drawn = sums(active_arms(self.problem, pulls, state.outlook.gradient), pulls)
+        spent = self.problem.budget - drawn < arms
+        return replace(state, progress=self.goal.judge(state.progress, arms == 0, spent))
+
+    def is_certified(self, state: State) -> Array:
+        return jnp.bool_(self.problem.is_provable())
