@@ -1,5 +1,7 @@
 """What the algorithms need from a way of bounding f over a box."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -11,7 +13,7 @@ from afe_jax._objective import Function, Objective, bind
 from afe_jax._pytree import Node
 from afe_jax.bounds.region import Region, Remainder, times
 
-_SHELLS = 4
+SHELLS = 4
 
 
 class Bounds(Node):
@@ -35,27 +37,38 @@ class Bounds(Node):
         return f.structure.separable
 
     def _remainder(self, f: Objective, region: Region, slope: Array) -> Remainder:
-        """Bound h(anchor + d) = ∫₀¹ (∇f(anchor + t·d) − slope)·d dt.
+        ranges = over_shells(partial(self.gradient_range, f), region, jnp.arange(1, SHELLS + 1))
+        return mean_value_remainder(f, region, slope, *ranges)
 
-        On each piece of [0, 1] the gradient lies in its range over the box shrunk to that
-        piece's end, which gives nearly half the width of the plain mean-value form.
-        """
 
-        def shell(t: Array) -> tuple[Array, Array]:
-            low = region.low + times(1 - t, region.below)
-            high = region.high - times(1 - t, region.above)
-            return self.gradient_range(f, low, high)
+def over_shells(bound: Callable[[Array, Array], Any], region: Region, shells: Array) -> Any:
+    """Apply `bound(low, high)` to the box shrunk about the anchor to each of shells/SHELLS."""
 
-        least, most = jax.vmap(shell)(jnp.arange(1, _SHELLS + 1) / _SHELLS)
-        least, most = least.mean(axis=0), most.mean(axis=0)
-        value = f(region.anchor)
-        return Remainder(
-            low=-region.support(slope - most, slope - least),
-            high=region.support(least - slope, most - slope),
-            f_low=value - region.support(-most, -least),
-            f_high=value + region.support(least, most),
-            blame=times(most - least, region.reach),
-        )
+    def on_shell(t: Array) -> Any:
+        low = jnp.where(t == 1, region.low, region.anchor - times(t, region.below))
+        high = jnp.where(t == 1, region.high, region.anchor + times(t, region.above))
+        return bound(low, high)
+
+    return jax.vmap(on_shell)(shells / SHELLS)
+
+
+def mean_value_remainder(
+    f: Objective, region: Region, slope: Array, least: Array, most: Array
+) -> Remainder:
+    """Bound h(anchor + d) = ∫₀¹ (∇f(anchor + t·d) − slope)·d dt from each shell's range of ∇f.
+
+    On each piece of [0, 1] the gradient lies in its range over the shell at that piece's end,
+    which gives nearly half the width of the plain mean-value form.
+    """
+    least, most = least.mean(axis=0), most.mean(axis=0)
+    value = f(region.anchor)
+    return Remainder(
+        low=-region.support(slope - most, slope - least),
+        high=region.support(least - slope, most - slope),
+        f_low=value - region.support(-most, -least),
+        f_high=value + region.support(least, most),
+        blame=times(most - least, region.reach),
+    )
 
 
 def as_box(f: Function, low: Any, high: Any, args: Any) -> tuple[Objective, Array, Array]:

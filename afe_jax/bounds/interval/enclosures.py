@@ -1,0 +1,40 @@
+"""The range of a scalar function, and of its gradient, over a box."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from afe_jax.bounds.interval.arithmetic import UNDERFLOW, Range, as_interval, is_defined, point
+from afe_jax.bounds.interval.walker import enclose
+
+_TIGHT_QUOTIENTS = 4  # capped, so that compile time stays in proportion to the size of f
+
+
+class Enclosures(NamedTuple):
+    value: Range  # () unbounded if f may be undefined in the box
+    gradient: Range  # (n,) unbounded if f may jump, too
+
+
+def enclose_function(f: Callable[[Array], Array], low: Array, high: Array) -> Enclosures:
+    """For any y and c in the box, f(y) − f(c) = g·(y − c) with g in `gradient`, across kinks too."""
+    box = Range(_below_subnormal(low), -_below_subnormal(-high))
+    (value,), pull_back = enclose(jax.make_jaxpr(lambda y: f(y))(low), [box], _TIGHT_QUOTIENTS)
+    value, (slopes,) = as_interval(value), pull_back([point(1.0)])
+    return Enclosures(
+        _unbounded_unless(is_defined(value), value),
+        _unbounded_unless(is_defined(value) & is_defined(slopes).all(), slopes),
+    )
+
+
+def _below_subnormal(x: Array) -> Array:
+    """XLA reads a subnormal as zero, even to compare it, so only its bits can tell it apart."""
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    size = bits & (2**63 - 1)
+    return jnp.where((size > 0) & (size < 2**52), jnp.where(bits < 0, -UNDERFLOW, 0.0), x)
+
+
+def _unbounded_unless(condition: Array, x: Range) -> Range:
+    return Range(jnp.where(condition, x.lo, -jnp.inf), jnp.where(condition, x.hi, jnp.inf))

@@ -1,0 +1,14 @@
+"""What each primitive does to intervals. Importing a module enters its rules in the table."""
+
+from afe_jax.bounds.interval.rules import (  # noqa: F401
+    elementary,
+    linear,
+    ordering,
+    piecewise,
+    powers,
+    rewrites,
+    scan,
+)
+from afe_jax.bounds.interval.rules.table import REWRITES, RULES
+
+__all__ = ["REWRITES", "RULES"]

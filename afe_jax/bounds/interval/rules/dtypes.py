@@ -1,0 +1,37 @@
+"""What an output's dtype implies, given that all intervals are held in float64."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from afe_jax.bounds.interval.arithmetic import Range, defined_where
+from afe_jax.bounds.interval.rules.table import Operation, UnsupportedPrimitiveError
+
+# Rules that are right in any float precision. The others allow only for float64's rounding.
+ANY_PRECISION = {"convert_element_type", "select_n", "broadcast_in_dim", "reshape", "squeeze"}
+
+
+def is_discrete(dtype: Any) -> bool:
+    return dtype == jnp.bool_ or jnp.issubdtype(dtype, jnp.integer)
+
+
+def check_types(name: str, operation: Operation) -> None:
+    # The walker runs every branch of a cond, and a scan's body twice, which would repeat writes.
+    if any(isinstance(aval, jax.ref.AbstractRef) for aval in operation.input_types):
+        raise UnsupportedPrimitiveError(name, "on a mutable array")
+    if name in ("cond", "scan"):  # Their bodies are checked when they are walked.
+        return
+    for dtype in (aval.dtype for aval in operation.output_types):
+        exact = name in ANY_PRECISION and jnp.issubdtype(dtype, jnp.floating)
+        if not (dtype == jnp.float64 or is_discrete(dtype) or exact):
+            raise UnsupportedPrimitiveError(name, f"in {dtype}")
+
+
+def fit_dtype(x: Range, dtype: Any) -> Range:
+    """Round an integer's range inward. If it may wrap around, nothing is known of it."""
+    if not jnp.issubdtype(dtype, jnp.integer):
+        return x
+    lo, hi, limits = jnp.ceil(x.lo), jnp.floor(x.hi), jnp.iinfo(dtype)
+    fits = (lo >= float(limits.min)) & (hi < float(limits.max + 1))
+    return defined_where(fits, Range(lo, hi))

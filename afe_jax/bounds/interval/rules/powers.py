@@ -1,0 +1,82 @@
+"""Sums, products, quotients, powers and roots."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from afe_jax.bounds.interval import arithmetic as ia
+from afe_jax.bounds.interval.arithmetic import Range
+from afe_jax.bounds.interval.rules.dtypes import is_discrete
+from afe_jax.bounds.interval.rules.piecewise import step, truncate
+from afe_jax.bounds.interval.rules.table import Elementwise, Operation, elementwise
+
+
+@elementwise("add", "add_any")
+def _add(_: Operation, x: Range, y: Range) -> Elementwise:
+    return ia.add(x, y), 1, 1
+
+
+@elementwise("sub")
+def _sub(_: Operation, x: Range, y: Range) -> Elementwise:
+    return ia.subtract(x, y), 1, -1
+
+
+@elementwise("neg")
+def _neg(_: Operation, x: Range) -> Elementwise:
+    return ia.negate(x), -1
+
+
+@elementwise("mul")
+def _mul(_: Operation, x: Range, y: Range) -> Elementwise:
+    return ia.power(x, 2) if x is y else ia.multiply(x, y), lambda: y, lambda: x
+
+
+@elementwise("div")
+def _div(operation: Operation, x: Range, y: Range) -> Elementwise:
+    inverse = ia.reciprocal(y)
+    quotient = ia.defined_where(ia.is_defined(inverse), ia.multiply(x, inverse))
+    if is_discrete(operation.output_types[0].dtype):
+        return step(Range(*map(truncate, quotient)), operands=2)
+    return quotient, lambda: inverse, lambda: ia.negate(ia.multiply(quotient, inverse))
+
+
+@elementwise("integer_pow", "square")
+def _integer_pow(operation: Operation, x: Range) -> Elementwise:
+    exponent = operation.params.get("y", 2)
+    return ia.power(x, exponent), lambda: ia.multiply(ia.point(exponent), ia.power(x, exponent - 1))
+
+
+@elementwise("sqrt")
+def _sqrt(_: Operation, x: Range) -> Elementwise:
+    root = ia.defined_where(x.lo >= 0, ia.increasing(lax.sqrt, x, root=0))
+    return root, lambda: ia.bell(lambda t: 0.5 / t, root)
+
+
+@elementwise("cbrt")
+def _cbrt(_: Operation, x: Range) -> Elementwise:
+    root = ia.increasing(lax.cbrt, x, root=0)
+    return root, lambda: ia.bell(lambda t: 1 / (3 * t * t), root)
+
+
+@elementwise("pow")
+def _pow(_: Operation, x: Range, p: Range) -> Elementwise:
+    whole = (p.lo == p.hi) & (p.lo == jnp.floor(p.lo)) & (jnp.abs(p.lo) < 2.0**52)
+    defined = jnp.where(
+        whole, (p.lo >= 0) | ~ia.holds_zero(x), (x.lo > 0) | ((x.lo == 0) & (p.lo > 0))
+    )
+    value = ia.defined_where(defined, _real_power(x, p, whole))
+
+    def by_base() -> Range:
+        lowered = ia.choose(whole, ia.point(p.lo - 1), ia.subtract(p, ia.point(1.0)))
+        return ia.multiply(p, _real_power(x, lowered, whole))
+
+    return value, by_base, lambda: ia.multiply(value, ia.increasing(lax.log, x, root=1))
+
+
+def _real_power(x: Range, p: Range, whole: jnp.ndarray) -> Range:
+    """xᵖ for x ≥ 0, or for any x where p is one whole number."""
+    odd = whole & (p.lo % 2 == 1)
+    base = ia.choose(odd, x, ia.magnitude(x))
+    # The power is monotone in each argument, so its extremes are at corners.
+    corners = jnp.stack([jnp.power(b, e) for b in base for e in p])
+    image = ia.outward(corners.min(0), corners.max(0), ia.LIBRARY_ERROR)
+    return ia.keep_sign(image, base.lo >= 0)
