@@ -2,12 +2,14 @@
 
 from afe_jax import bounds, noise, oracles, paper, theory
 from afe_jax.anytime.api import estimate, threshold
+from afe_jax.anytime.study import Study
 from afe_jax.result import History, Result, Status
 
 __all__ = [
     "History",
     "Result",
     "Status",
+    "Study",
     "bounds",
     "estimate",
     "noise",

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from afe_jax._checks import Array
 from afe_jax._moments import Moments
-from afe_jax._problem import Problem, first_status
+from afe_jax._problem import Problem, Progress, first_status
 from afe_jax._pytree import jit_arrays, select
 from afe_jax._sums import sums
 from afe_jax.noise import Bounded, Noise, SubGaussian
@@ -51,9 +51,13 @@ def update(method: Method, state: State, batch: Batch) -> State:
     moments = as_moments(noise, before.request, batch)
     state = method.update(state, moments)
     fault = _find_fault(noise, moments, batch)
-    broken = replace(before, status=fault, low=jnp.float64(-jnp.inf), high=jnp.float64(jnp.inf))
-    progress = select(fault == Status.RUNNING.value, state.progress, broken)
+    progress = select(fault == Status.RUNNING.value, state.progress, void(before, fault))
     return replace(state, progress=select(before.running, progress, before))
+
+
+def void(progress: Progress, fault: Array) -> Progress:
+    """Withdraw the interval, as an assumption behind it is broken."""
+    return replace(progress, status=fault, low=jnp.float64(-jnp.inf), high=jnp.float64(jnp.inf))
 
 
 def as_moments(noise: Noise, counts: Array, batch: Batch) -> Moments:

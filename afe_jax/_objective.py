@@ -23,6 +23,7 @@ class Objective:
     f: Function
     args: tuple[Any, ...]
     n: int = dataclasses.field(metadata={"static": True})
+    may_be_affine: bool = dataclasses.field(default=True, metadata={"static": True})
 
     def __call__(self, mu: Array) -> jax.Array:
         try:
@@ -54,7 +55,8 @@ class Objective:
     @functools.cached_property
     def structure(self) -> Structure:
         trace = jax.make_jaxpr(lambda mu: self(mu))
-        return classify(trace(jax.ShapeDtypeStruct((self.n,), jnp.float64)).jaxpr)
+        found = classify(trace(jax.ShapeDtypeStruct((self.n,), jnp.float64)).jaxpr)
+        return found._replace(affine=found.affine and self.may_be_affine)
 
 
 def bind(f: Function, n: int, args: Any = ()) -> Objective:

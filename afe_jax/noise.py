@@ -41,9 +41,7 @@ class Bounded(Node):
         return _checks.nonnegative(self.high - self.low).all()
 
     def _excludes(self, value: Array) -> Array:
-        """Whether `value` is outside the range by more than rounding."""
-        slack = 1e-12 * (self.high - self.low) + 1e-15 * (abs(self.low) + abs(self.high))
-        return (value < self.low - slack) | (value > self.high + slack)
+        return _is_outside(value, self.low, self.high)
 
 
 class UnknownGaussian(Node):
@@ -57,6 +55,12 @@ class UnknownGaussian(Node):
 
 
 Noise = SubGaussian | Bounded | UnknownGaussian
+
+
+def _is_outside(value: Array, low: Array, high: Array) -> Array:
+    """Whether `value` is outside the range by more than rounding."""
+    slack = 1e-12 * (high - low) + 1e-15 * (abs(low) + abs(high))
+    return (value < low - slack) | (value > high + slack)
 
 
 def _for_arms(noise: Any, n: int) -> Any:

@@ -144,10 +144,10 @@ def _describe_batch(result: Result) -> list[str]:
 def warn_on_fault(result: Any) -> None:
     """Warn unless every run met its goal or its budget. Does nothing under jit or vmap."""
     if not is_traced(result) and np.any(np.asarray(result.status) > Status.BUDGET_EXHAUSTED):
-        warnings.warn(result.message, RuntimeWarning, stacklevel=_depth_of_caller())
+        warnings.warn(result.message, RuntimeWarning, stacklevel=depth_of_caller())
 
 
-def _depth_of_caller() -> int:
+def depth_of_caller() -> int:
     """The stack level of the first frame outside this package."""
     package = os.path.dirname(__file__) + os.sep
     depth, frame = 1, sys._getframe(1)

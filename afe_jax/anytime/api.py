@@ -16,7 +16,7 @@ def estimate(
     f: Function,
     oracle: Oracle,
     *,
-    key: Any,
+    key: Any = None,
     epsilon: Any = None,
     rtol: Any = None,
     delta: Any = 0.01,
@@ -35,7 +35,7 @@ def estimate(
     Args:
         f: a differentiable JAX function `f(mu, *args)` from shape (n,) to a scalar.
         oracle: the source of samples, from `afe.oracles`.
-        key: a JAX random key.
+        key: a JAX random key. Only a `Callback` oracle needs none.
         epsilon, rtol: the absolute and the relative tolerance. Give either or both.
         delta: the probability with which the interval may miss.
         args: data for f. It is traced, so new values do not recompile.
@@ -64,7 +64,7 @@ def threshold(
     oracle: Oracle,
     tau: Any,
     *,
-    key: Any,
+    key: Any = None,
     epsilon: Any = 0.0,
     delta: Any = 0.01,
     args: Any = (),

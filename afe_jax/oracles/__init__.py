@@ -2,9 +2,19 @@
 
 from afe_jax.oracles.base import Batch, Oracle
 from afe_jax.oracles.bernoulli import Bernoulli
+from afe_jax.oracles.callback import Callback
 from afe_jax.oracles.gaussian import Gaussian
 from afe_jax.oracles.matvec import MatVec
 from afe_jax.oracles.population import Population
 from afe_jax.oracles.simulator import Simulator
 
-__all__ = ["Batch", "Bernoulli", "Gaussian", "MatVec", "Oracle", "Population", "Simulator"]
+__all__ = [
+    "Batch",
+    "Bernoulli",
+    "Callback",
+    "Gaussian",
+    "MatVec",
+    "Oracle",
+    "Population",
+    "Simulator",
+]

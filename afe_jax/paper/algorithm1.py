@@ -40,7 +40,7 @@ def estimate(
     f: Function,
     oracle: Oracle,
     *,
-    key: Any,
+    key: Any = None,
     epsilon: Any,
     lipschitz: Any = None,
     tuning: str | Tuning = "proved",

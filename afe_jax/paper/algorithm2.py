@@ -75,7 +75,7 @@ def threshold(
     oracle: Oracle,
     tau: Any,
     *,
-    key: Any,
+    key: Any = None,
     lipschitz: Any = None,
     epsilon: Any = 0.0,
     tuning: str | Tuning = "proved",

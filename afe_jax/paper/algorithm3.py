@@ -97,7 +97,7 @@ def estimate_heteroskedastic(
     f: Function,
     oracle: Oracle,
     *,
-    key: Any,
+    key: Any = None,
     epsilon: Any,
     lipschitz: Any = None,
     tuning: str | Tuning = "proved",

@@ -51,7 +51,7 @@ class Corollary1(Algorithm1):
 def estimate_squared_norm(
     oracle: Oracle,
     *,
-    key: Any,
+    key: Any = None,
     epsilon: Any,
     tuning: str | Tuning = "proved",
     delta: Any = 0.01,

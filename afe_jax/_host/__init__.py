@@ -1,0 +1,1 @@
+"""Runs an algorithm's steps from Python, for samples that come from outside JAX."""

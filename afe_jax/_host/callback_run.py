@@ -1,0 +1,87 @@
+"""Feeds a run from a `Callback` oracle."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+
+from afe_jax._driver import Method
+from afe_jax._host import pieces
+from afe_jax._host.rounds import Rounds
+from afe_jax.oracles.callback import Callback
+from afe_jax.result import Result, Status, depth_of_caller, format_interval, warn_on_fault
+
+
+class CallbackRun:
+    def __init__(self, method: Method, oracle: Callback, keep_history: bool) -> None:
+        self.oracle = oracle
+        self.rounds = Rounds.start(method, keep_history)
+        # What `sample` returned last: (arm, samples owed before, samples asked for, samples).
+        self.returned: tuple[int, int, int, Any] | None = None
+        self.fault: Status | None = None
+        self.dropped_samples = False
+
+    def result(self) -> Result:
+        result = self.rounds.result(self.fault)
+        return replace(result, certified=jnp.bool_(False)) if self.dropped_samples else result
+
+    def resume(self) -> Result:
+        from tqdm.auto import tqdm  # slow to import
+
+        self.fault = None
+        drawn = int(self.rounds.state.seen.count.sum() + self.rounds.received[0].sum())
+        hidden = not self.oracle.progress
+        try:
+            with tqdm(initial=drawn, unit=" samples", unit_scale=True, disable=hidden) as bar:
+                self._keep_returned(bar)
+                self.rounds = self.rounds.advance()
+                while self.rounds.running:
+                    self._run_round(bar)
+        except pieces.BrokenAssumption as error:
+            self.fault, self.dropped_samples = error.status, True
+            warnings.warn(str(error), RuntimeWarning, stacklevel=depth_of_caller())
+            return self.result()
+        except BaseException as error:
+            error.add_note(
+                "afe_jax kept the samples so far: read oracle.result, or go on with "
+                "oracle.resume()."
+            )
+            raise
+        result = self.result()
+        warn_on_fault(result)
+        return result
+
+    def _run_round(self, bar: Any) -> None:
+        owed_per_arm = self.rounds.owed
+        bar.total = bar.n + int(owed_per_arm.sum())
+        for arm, owed in enumerate(owed_per_arm.tolist()):
+            while owed:
+                count = min(owed, self.oracle.max_batch)
+                self.returned = (arm, owed, count, self.oracle.sample(arm, count))
+                self._keep_returned(bar)
+                owed -= count
+        self.rounds = self.rounds.advance()
+        now = self.rounds.state.progress
+        bar.set_postfix_str(format_interval(float(now.value), float(now.low), float(now.high)))
+
+    def _keep_returned(self, bar: Any) -> None:
+        """Add the last samples exactly once, wherever a Ctrl-C fell."""
+        if self.returned is None:
+            return
+        arm, owed, count, returned = self.returned
+        rounds = self.rounds
+        try:
+            if rounds.state.progress.request[arm] - rounds.received[0, arm] == owed:
+                samples = pieces.as_samples(arm, returned)
+                if samples.size != count:
+                    raise ValueError(
+                        f"sample({arm}, {count}) returned {samples.size:,} samples for arm {arm}. "
+                        "It must return exactly `count` of them."
+                    )
+                rounds.add(arm, pieces.from_samples(rounds.method.problem.noise, arm, samples))
+                bar.update(count)
+        except Exception:
+            self.returned = None
+            raise
+        self.returned = None

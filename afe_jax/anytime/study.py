@@ -1,0 +1,198 @@
+"""Ask and tell: the anytime algorithm for samples that are taken elsewhere."""
+
+import operator
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from afe_jax import _checks
+from afe_jax._host import pieces
+from afe_jax._host.rounds import Rounds
+from afe_jax._moments import Moments
+from afe_jax._objective import Function
+from afe_jax._pytree import jit_arrays
+from afe_jax.anytime import study_file
+from afe_jax.anytime.method import Anytime
+from afe_jax.anytime.study_settings import Settings
+from afe_jax.bounds import Bounds
+from afe_jax.noise import Noise
+from afe_jax.result import Result, Status, warn_on_fault
+
+_judge = jit_arrays(Anytime.judge)
+
+
+class Study:
+    """An estimate, or with `tau` a threshold test, whose samples you take yourself.
+
+    Args:
+        n: the number of arms.
+        noise: what is assumed of one sample.
+        sizes: if the arms are finite, the items in each. Tell each item at most once, in random
+            order; the study never asks for more than there are.
+
+    The other arguments are those of `afe.estimate` and `afe.threshold`.
+
+    >>> import numpy as np, afe_jax as afe
+    >>> rng, rates = np.random.default_rng(0), [0.1, 0.3]
+    >>> study = afe.Study(lambda p: p.mean(), 2, noise=afe.noise.Bounded(0, 1), epsilon=0.01)
+    >>> while not study.done:
+    ...     for arm, count in enumerate(study.ask()):
+    ...         study.tell(arm, rng.random(count) < rates[arm])
+    >>> round(float(study.result.value), 1)
+    0.2
+    """
+
+    def __init__(
+        self,
+        f: Function,
+        n: int,
+        noise: Noise,
+        *,
+        epsilon: Any = None,
+        rtol: Any = None,
+        tau: Any = None,
+        delta: Any = 0.01,
+        args: Any = (),
+        bounds: Bounds | None = None,
+        max_pulls: Any = None,
+        costs: Any = None,
+        allocation: str = "adaptive",
+        sizes: Any = None,
+    ) -> None:
+        self._settings = Settings(
+            f,
+            args,
+            bounds,
+            n,
+            noise,
+            sizes,
+            costs,
+            allocation,
+            delta,
+            epsilon,
+            rtol,
+            tau,
+            max_pulls,
+        )
+        self._move_to(Rounds.start(self._settings.method(), keep_history=True))
+
+    @property
+    def done(self) -> bool:
+        """Whether the study has stopped; `result.status` says why."""
+        return not self._current().running
+
+    @property
+    def result(self) -> Result:
+        """The interval after the last complete round, with its history. Read it at any time."""
+        return self._current().result()
+
+    def ask(self) -> np.ndarray:
+        """The samples of each arm still owed this round; zeros once the study is done."""
+        return self._current().owed
+
+    def tell(self, arm: int, samples: Any) -> None:
+        """Add samples of one arm. A round closes, and the next is planned, when none is owed.
+
+        Tell every sample that you took: leaving out odd ones voids the guarantee.
+        """
+        arm = self._as_arm(arm)
+        samples = pieces.as_samples(arm, samples)
+        if samples.size:
+            noise = self._rounds.method.problem.noise
+            self._add(arm, pieces.from_samples(noise, arm, samples))
+
+    def tell_summary(self, arm: int, count: int, mean: Any, variance: Any = None) -> None:
+        """Add `count` samples by their mean and their sample variance (ddof=1).
+
+        Only `UnknownGaussian` noise needs the variance. Under `Bounded` noise it defaults to the
+        greatest possible, which is exact for pass/fail samples.
+        """
+        arm = self._as_arm(arm)
+        if isinstance(count, float) and count.is_integer():  # as in a row of a pandas table
+            count = int(count)
+        if count := _checks.as_count(f"The count of arm {arm}", count, least=0):
+            noise = self._rounds.method.problem.noise
+            self._add(arm, pieces.from_summary(noise, arm, count, mean, variance))
+
+    def refine(
+        self, epsilon: Any = ..., *, rtol: Any = ..., tau: Any = ..., max_pulls: Any = ...
+    ) -> None:
+        """Go on to a new goal or budget, with all samples kept and the guarantee intact.
+
+        What you leave out stays as it is, and None removes it.
+        """
+        given = {"epsilon": epsilon, "rtol": rtol, "tau": tau, "max_pulls": max_pulls}
+        settings = self._settings._replace(**{k: v for k, v in given.items() if v is not ...})
+        method, rounds = settings.method(), self._current()
+        state = rounds.state
+        promised = int(state.seen.count.sum() + state.progress.request.sum())
+        if method.problem.budget < promised:
+            raise ValueError(
+                f"max_pulls must be at least the {promised:,} samples already asked for."
+            )
+        if rounds.running:  # the open round's counts and bet were fixed before its samples
+            rounds = rounds._replace(method=method)
+        else:
+            status, decision = np.int32(Status.RUNNING), np.int32(0)
+            progress = replace(state.progress, status=status, decision=decision)
+            state = replace(state, progress=progress)
+            rounds = rounds.restart(method, _judge(method, state) if progress.rounds else state)
+        self._settings = settings
+        self._move_to(rounds)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the study, open round and all. A crash leaves the old file or the new one."""
+        study_file.save(path, self._settings, self._current())
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        f: Function,
+        *,
+        args: Any = None,
+        bounds: Bounds | None = None,
+    ) -> "Study":
+        """Open a saved study. A file holds no code, so give the same `f` again.
+
+        `args` is needed only if they were not plain arrays, and `bounds` only if it was your own.
+        """
+        study = cls.__new__(cls)
+        study._settings, study._rounds = study_file.load(path, f, args, bounds)
+        return study
+
+    def __repr__(self) -> str:
+        return f"Study with {self.ask().sum():,} samples owed\n{self.result}"
+
+    def _as_arm(self, arm: Any) -> int:
+        n = self._rounds.method.problem.n
+        try:
+            index = operator.index(arm)
+        except TypeError:
+            index = -1
+        if not 0 <= index < n or isinstance(arm, bool):
+            raise ValueError(f"There is no arm {arm!r}. Arms are the integers 0 to {n - 1}.")
+        return index
+
+    def _add(self, arm: int, piece: Moments) -> None:
+        owed = self.ask()[arm]
+        if piece.count > owed:
+            remedy = "The study is done; see refine()." if self.done else "Tell at most ask()[arm]."
+            raise ValueError(
+                f"Got {piece.count:,.0f} samples of arm {arm}, but only {owed:,} are owed. {remedy}"
+            )
+        self._rounds.add(arm, piece)
+        self._current()
+
+    def _current(self) -> Rounds:
+        """Close a complete round. Every reader does, in case Ctrl-C cut the last try short."""
+        if (advanced := self._rounds.advance()) is not self._rounds:
+            self._move_to(advanced)
+        return self._rounds
+
+    def _move_to(self, rounds: Rounds) -> None:
+        self._rounds = rounds
+        if not rounds.running:
+            warn_on_fault(rounds.result())
