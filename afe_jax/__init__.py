@@ -1,6 +1,7 @@
 """Estimate a smooth function of noisy means from as few samples as possible."""
 
-from afe_jax import bounds, noise, oracles, paper, theory
+from afe_jax import baselines, bounds, noise, oracles, paper, plot, theory
+from afe_jax._sweep.api import sweep
 from afe_jax.anytime.api import estimate, threshold
 from afe_jax.anytime.study import Study
 from afe_jax.result import History, Result, Status
@@ -10,11 +11,14 @@ __all__ = [
     "Result",
     "Status",
     "Study",
+    "baselines",
     "bounds",
     "estimate",
     "noise",
     "oracles",
     "paper",
+    "plot",
+    "sweep",
     "theory",
     "threshold",
 ]

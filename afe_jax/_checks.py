@@ -63,7 +63,7 @@ def probability(value: Array) -> Array:
     return (value > 0) & (value < 1)
 
 
-_WORDING = {
+_WORDING: dict[Callable[[Array], Array], str] = {
     finite: "finite",
     positive: "positive and finite",
     nonnegative: "finite and at least 0",

@@ -10,7 +10,7 @@ from afe_jax._pytree import record
 class Moments:
     count: Array  # (n,) float64, as counts pass what float32 and int32 hold
     mean: Array  # (n,)
-    sum_squares: Array | None  # (n,) about the mean; None where the variance is known
+    sum_squares: Array  # (n,) about the mean; None where the variance is known
 
     @staticmethod
     def empty(n: int, track_squares: bool = True) -> "Moments":

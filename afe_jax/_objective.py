@@ -66,7 +66,12 @@ def bind(f: Function, n: int, args: Any = ()) -> Objective:
         raise TypeError(f"f must be a function f(mu, *args), but got {f!r:.80}.")
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple: write args=(value,) for one argument.")
-    return Objective(f, jax.tree.map(_as_data, tuple(args), is_leaf=_is_numeric_list), n)
+    return Objective(f, as_data(tuple(args)), n)
+
+
+def as_data(tree: Any) -> Any:
+    """Turn numbers, lists and pandas columns into arrays, which jit traces."""
+    return jax.tree.map(_as_array, tree, is_leaf=_is_numeric_list)
 
 
 def _is_numeric_list(value: Any) -> bool:
@@ -77,8 +82,7 @@ def _is_numeric_list(value: Any) -> bool:
     )
 
 
-def _as_data(leaf: Any) -> Any:
-    """Turn numbers, lists and pandas columns into arrays, which jit traces."""
+def _as_array(leaf: Any) -> Any:
     if is_array(leaf) or not (isinstance(leaf, numbers.Number | list) or hasattr(leaf, "to_numpy")):
         return leaf
     return np.asarray(leaf)

@@ -2,6 +2,6 @@
 
 from afe_jax._random.counts import binomial
 from afe_jax._random.gaussian import chisquare, normal
-from afe_jax._random.streams import fold_in
+from afe_jax._random.streams import fold_in, nth_uniform
 
-__all__ = ["binomial", "chisquare", "fold_in", "normal"]
+__all__ = ["binomial", "chisquare", "fold_in", "normal", "nth_uniform"]

@@ -25,6 +25,7 @@ class Purpose(enum.IntEnum):
     BINOMIAL = 2
 
     CHISQUARE = 3
+    UNIFORM = 4
 
 
 @jax.jit
@@ -63,6 +64,10 @@ def to_uniform(bits: Array) -> Array:
 def uniform(seeds: Array, position: int) -> Array:
     """Uniform number `position` of each seed's stream."""
     return to_uniform(word(seeds, np.uint64(position)))
+
+
+def nth_uniform(key: Array, index: Array) -> Array:
+    return to_uniform(word(seed_of(key, Purpose.UNIFORM), index.astype(np.uint64)))
 
 
 @jax.jit

@@ -8,11 +8,11 @@ from afe_jax._pytree import record
 
 @record
 class ArmEvidence:
-    """What the per-arm intervals need beyond the pooled moments."""
+    """What the per-arm intervals need beyond the pooled moments; None where it does not apply."""
 
-    surprise: Array | None  # (n,) bounded noise: Σ((X − c)/R)², c being the anchor before X
-    weight: Array | None  # (n,) finite arms: ΣT/φ
-    center: Array | None  # (n,) finite arms: the batch estimates of μ, averaged by T/φ
+    surprise: Array  # (n,) bounded noise: Σ((X − c)/R)², c being the anchor before X
+    weight: Array  # (n,) finite arms: ΣT/φ
+    center: Array  # (n,) finite arms: the batch estimates of μ, averaged by T/φ
 
 
 @record

@@ -110,7 +110,7 @@ class Study:
         greatest possible, which is exact for pass/fail samples.
         """
         arm = self._as_arm(arm)
-        if isinstance(count, float) and count.is_integer():  # as in a row of a pandas table
+        if isinstance(count, float) and count % 1 == 0:  # as in a row of a pandas table
             count = int(count)
         if count := _checks.as_count(f"The count of arm {arm}", count, least=0):
             noise = self._rounds.method.problem.noise

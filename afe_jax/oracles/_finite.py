@@ -24,9 +24,12 @@ class FiniteOracle(Oracle):
         """Draw `counts[i]` distinct rows of each arm i, or all that it has."""
         return self._draw_next(key, 0, jnp.zeros(self.n), jnp.minimum(counts, self.sizes))
 
+    def _seeds(self, run_key: jax.Array) -> Array:
+        """One for each arm's order, or one for all."""
+        return jax.random.bits(run_key, (self.n if self.independent else 1,), jnp.uint64)
+
     def _draw_next(self, run_key: jax.Array, index: Array, drawn: Array, counts: Array) -> Batch:
-        seeds = jax.random.bits(run_key, (self.n if self.independent else 1,), jnp.uint64)
-        seeds = jnp.broadcast_to(seeds, (self.n,))
+        seeds = jnp.broadcast_to(self._seeds(run_key), (self.n,))
         sizes, drawn = jnp.asarray(self.sizes), drawn.astype(int)
 
         def sampler(arm: Array, place: Array) -> Array:
@@ -45,14 +48,13 @@ def shuffle(seed: Array, size: Array, place: Array) -> Array:
     size = size.astype(jnp.uint32)
 
     def swap(index: Array, row: Array) -> Array:
-        bits = _mix64(seed + (index + 1).astype(jnp.uint64) * jnp.uint64(0x9E3779B97F4A7C15))
-        pivot = (bits % size.astype(jnp.uint64)).astype(jnp.uint32)
+        bits = _mix64(seed + jnp.uint64(index + 1) * jnp.uint64(0x9E3779B97F4A7C15))
+        pivot = ((bits & 0xFFFFFFFF) * size.astype(jnp.uint64) >> 32).astype(jnp.uint32)
         partner = jnp.where(pivot >= row, pivot - row, pivot + size - row)
         coin = _mix32(jnp.maximum(row, partner) ^ (bits >> 32).astype(jnp.uint32)) >> 31
         return jnp.where(coin == 1, partner, row)
 
-    rounds = jnp.arange(_SHUFFLE_ROUNDS)
-    row, _ = jax.lax.scan(lambda r, i: (swap(i, r), None), place.astype(jnp.uint32), rounds)
+    row = jax.lax.fori_loop(0, _SHUFFLE_ROUNDS, swap, place.astype(jnp.uint32), unroll=4)
     return row.astype(int)
 
 

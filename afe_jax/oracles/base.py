@@ -1,9 +1,10 @@
 """The protocol that turns a vector of counts into per-arm batch statistics."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 
 from afe_jax import _random
 from afe_jax._checks import Array
@@ -39,7 +40,7 @@ class Oracle(Node):
         sizes: the rows per arm of the built-in finite oracles, else None.
     """
 
-    static: Any = ("n", "independent")
+    static: ClassVar[tuple[str, ...]] = ("n", "independent")
 
     n: int
     noise: Any
@@ -54,3 +55,8 @@ class Oracle(Node):
     def _draw_next(self, run_key: jax.Array, index: Array, drawn: Array, counts: Array) -> Batch:
         """Draw batch number `index` of a run that has `drawn` samples of each arm so far."""
         return self.draw(_random.fold_in(run_key, index), counts)
+
+    def _draw_one(self, run_key: jax.Array, index: Array, arm: Array, drawn: Array) -> Array:
+        """Draw sample number `index` of a run, from an arm that has given `drawn` so far."""
+        only = (jnp.arange(self.n) == arm).astype(float)
+        return self._draw_next(run_key, index, drawn * only, only).mean[arm]

@@ -53,3 +53,7 @@ class Bernoulli(Oracle):
         return Batch(
             mean=self.noise.low + span * rate, sum_squares=span**2 * rate * (counts - hits)
         )
+
+    def _draw_one(self, run_key: jax.Array, index: Array, arm: Array, drawn: Array) -> Array:
+        hit = _random.nth_uniform(run_key, index) < self.probs[arm]
+        return jnp.where(hit, self.noise.high[arm], self.noise.low[arm])

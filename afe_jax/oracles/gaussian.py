@@ -31,3 +31,7 @@ class Gaussian(Oracle):
             return Batch(mean=self.means + error)
         chi_square = _random.chisquare(_random.fold_in(key, 1), counts - 1)
         return Batch(mean=self.means + error, sum_squares=self.scale**2 * chi_square)
+
+    def _draw_one(self, run_key: jax.Array, index: Array, arm: Array, drawn: Array) -> Array:
+        error = _random.normal(_random.fold_in(run_key, index), ())
+        return self.means[arm] + self.scale[arm] * error

@@ -9,7 +9,7 @@ import numpy as np
 from afe_jax import _checks
 from afe_jax._checks import Array
 from afe_jax.noise import Noise, _for_arms
-from afe_jax.oracles._finite import MAX_ROWS, FiniteOracle
+from afe_jax.oracles._finite import MAX_ROWS, FiniteOracle, shuffle
 
 
 class MatVec(FiniteOracle):
@@ -39,3 +39,9 @@ class MatVec(FiniteOracle):
 
     def _read(self, arm: Array, row: Array) -> Array:
         return self.A[arm, row].astype(float) * self.x[row] * self.x.size
+
+    def _read_in_order(self, run_key: jax.Array) -> Array:
+        """All samples, of shape (n, d), in the order in which a run draws them."""
+        seeds, d = self._seeds(run_key)[:, None], self.x.size
+        columns = shuffle(seeds, jnp.int32(d), jnp.broadcast_to(jnp.arange(d), (len(seeds), d)))
+        return self._read(jnp.arange(self.n)[:, None], columns)

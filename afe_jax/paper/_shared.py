@@ -1,7 +1,7 @@
 """The steps that the paper's listings have in common."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +47,7 @@ class Survey:
 class Listing(Node):
     """The settings and shared steps of the paper's algorithms."""
 
-    static = ("joint",)
+    static: ClassVar[tuple[str, ...]] = ("joint",)
 
     def __init__(
         self, problem: Problem, epsilon: Array, lipschitz: Any, tuning: Any, stopping: str

@@ -19,7 +19,7 @@ class Enclosures(NamedTuple):
 
 
 def enclose_function(f: Callable[[Array], Array], low: Array, high: Array) -> Enclosures:
-    """For any y and c in the box, f(y) − f(c) = g·(y − c) with g in `gradient`, across kinks too."""
+    """For y and c in the box, f(y) − f(c) = g·(y − c) with g in `gradient`, across kinks too."""
     box = Range(_below_subnormal(low), -_below_subnormal(-high))
     (value,), pull_back = enclose(jax.make_jaxpr(lambda y: f(y))(low), [box], _TIGHT_QUOTIENTS)
     value, (slopes,) = as_interval(value), pull_back([point(1.0)])

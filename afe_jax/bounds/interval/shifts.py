@@ -14,11 +14,11 @@ CANDIDATES = {"stop_gradient", "reduce_max", "max"}
 
 
 class Dependence(NamedTuple):
-    """A value of the form g + k·m[index], or g·exp(k·m[index]), where g is free of m."""
+    """A value of the form g + k·m[entry], or g·exp(k·m[entry]), where g is free of m."""
 
     exponential: bool
     k: int
-    index: np.ndarray
+    entry: np.ndarray
 
 
 class _NoProof(Exception):
@@ -56,22 +56,22 @@ def _propagate(equation: Any, operands: Sequence[Any]) -> Dependence:
         raise _NoProof
     if name == "broadcast_in_dim":
         shape = equation.outvars[0].aval.shape
-        sizes = dict(zip(equation.params["broadcast_dimensions"], x.index.shape, strict=True))
+        sizes = dict(zip(equation.params["broadcast_dimensions"], x.entry.shape, strict=True))
         if list(sizes) == sorted(sizes):
-            aligned = x.index.reshape([sizes.get(axis, 1) for axis in range(len(shape))])
-            return x._replace(index=np.broadcast_to(aligned, shape))
+            aligned = x.entry.reshape([sizes.get(axis, 1) for axis in range(len(shape))])
+            return x._replace(entry=np.broadcast_to(aligned, shape))
     if name == "squeeze":
-        return x._replace(index=x.index.squeeze(tuple(equation.params["dimensions"])))
+        return x._replace(entry=x.entry.squeeze(tuple(equation.params["dimensions"])))
     if name == "exp" and not x.exponential:
         return x._replace(exponential=True)
     if name == "log" and x.exponential:
         return x._replace(exponential=False)
     if name == "abs" and x.exponential:
         return x
-    if name == "reduce_sum" and x.exponential and x.index.size:
+    if name == "reduce_sum" and x.exponential and x.entry.size:
         axes = tuple(equation.params["axes"])
-        if np.array_equal(x.index.min(axes), x.index.max(axes)):  # One factor for all the terms.
-            return x._replace(index=np.asarray(x.index.min(axes)))
+        if np.array_equal(x.entry.min(axes), x.entry.max(axes)):  # One factor for all the terms.
+            return x._replace(entry=np.asarray(x.entry.min(axes)))
     raise _NoProof
 
 
@@ -79,7 +79,7 @@ def _combine(name: str, operands: Sequence[Any], shape: tuple[int, ...]) -> Depe
     exponential = name in ("mul", "div")
     signs = (1, -1) if name in ("sub", "div") else (1, 1)
     terms = [(sign, x) for sign, x in zip(signs, operands, strict=True) if x is not None]
-    index = np.broadcast_to(terms[0][1].index, shape)
-    if any(x.exponential != exponential or np.any(x.index != index) for _, x in terms):
+    index = np.broadcast_to(terms[0][1].entry, shape)
+    if any(x.exponential != exponential or np.any(x.entry != index) for _, x in terms):
         raise _NoProof
     return Dependence(exponential, sum(sign * x.k for sign, x in terms), index)

@@ -121,7 +121,8 @@ def _fingerprint(equation: JaxprEqn, operands: Sequence[Any]) -> Hashable:
 
 
 def _is_float_literal(atom: Any) -> bool:
-    return isinstance(atom, Literal) and not atom.aval.shape and atom.aval.dtype == jnp.float64
+    aval = atom.aval
+    return isinstance(atom, Literal) and not aval.shape and aval.dtype == jnp.float64
 
 
 def _are_real_scalars(operation: Operation, operands: Sequence[Any]) -> bool:

@@ -27,7 +27,7 @@ def _scan(operation: Operation, *operands: Any) -> Enclosure:
     while not all(isinstance(x, Range) for x in start):
         after = jax.eval_shape(lambda c, x: run_body(c, x)[0][:carried], start, one_input)
         widened = _intervals_like(start, after)
-        if jax.tree.structure(widened) == jax.tree.structure(start):
+        if list(map(type, widened)) == list(map(type, start)):
             break
         start = widened
 

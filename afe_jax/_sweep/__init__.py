@@ -1,0 +1,1 @@
+"""Many instances, in chunks, over all devices."""

@@ -1,0 +1,74 @@
+"""MC-UCB, from Carpentier, Munos and Antos, "Adaptive strategy for stratified Monte Carlo
+sampling" (JMLR 2015).
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from afe_jax import _checks
+from afe_jax._checks import Array
+from afe_jax._objective import Function
+from afe_jax._problem import Problem
+from afe_jax._pytree import jit_arrays
+from afe_jax.baselines._shared import as_problem, point_estimate, usable_budget
+from afe_jax.oracles import Oracle
+from afe_jax.result import Result, warn_on_fault
+
+_MOST_PULLS = 1e9  # it takes them one at a time
+
+
+def mc_ucb(
+    f: Function,
+    oracle: Oracle,
+    *,
+    key: Any,
+    max_pulls: Any,
+    delta: Any = 0.01,
+    beta: Any = None,
+    args: Any = (),
+) -> Result:
+    """Estimate an affine f = w·μ + c one sample at a time, in one compiled loop.
+
+    After two samples of each arm, it pulls the arm with the greatest |wᵢ|(σ̂ᵢ + 2β/√Tᵢ)/Tᵢ.
+    `beta` is in the samples' units. It defaults to √log(1/δ), as in the paper's experiments; a
+    smaller one often does better.
+
+    >>> import jax, afe_jax as afe
+    >>> oracle = afe.oracles.Bernoulli([0.5, 0.0])
+    >>> result = afe.baselines.mc_ucb(sum, oracle, key=jax.random.key(0), max_pulls=10_000)
+    >>> bool(result.pulls[0] > 2 * result.pulls[1])
+    True
+    """
+    problem = as_problem(f, oracle, max_pulls, args=args, delta=delta, most=_MOST_PULLS)
+    if beta is not None:
+        beta = _checks.as_scalar("beta", beta, _checks.nonnegative)
+    result = _run(problem, oracle, _checks.as_key(key), beta)
+    warn_on_fault(result)
+    return result
+
+
+@jit_arrays
+def _run(problem: Problem, oracle: Oracle, key: jax.Array, beta: Array | None) -> Result:
+    if not problem.f.structure.affine:
+        raise ValueError("MC-UCB needs an affine f, such as weights @ mu. Use afe.estimate.")
+    n, zeros = problem.n, jnp.zeros(problem.n)
+    beta = jnp.sqrt(-jnp.log(problem.delta)) if beta is None else beta
+    weights, sizes = jnp.abs(problem.f.gradient(zeros)), problem.unseen(zeros)
+
+    def pull(step: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        indices, moments = carry
+        arm = jnp.argmax(indices)
+        count, mean, squares = moments[arm]
+        shift = oracle._draw_one(key, step, arm, count) - mean
+        count += 1
+        mean, squares = mean + shift / count, squares + shift**2 * (1 - 1 / count)
+        index = weights[arm] * (jnp.sqrt(squares / count) + 2 * beta / jnp.sqrt(count)) / count
+        index = jnp.where(count >= sizes[arm], -1, jnp.where(count < 2, 1e308, index))
+        row = jnp.stack([count, mean, squares])
+        return indices.at[arm].set(index), moments.at[arm].set(row)
+
+    steps = jnp.minimum(usable_budget(problem), sizes.sum()).astype(int)
+    _, moments = jax.lax.fori_loop(0, steps, pull, (zeros + jnp.inf, jnp.zeros((n, 3))))
+    return point_estimate(problem, problem.f(moments[:, 1]), moments[:, 0], rounds=steps)

@@ -1,0 +1,88 @@
+"""The appendix's optimism algorithm for ‖Ax‖²."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from afe_jax import _checks
+from afe_jax._checks import Array
+from afe_jax._problem import Problem
+from afe_jax._pytree import jit_arrays
+from afe_jax.baselines._shared import as_problem, point_estimate, usable_budget
+from afe_jax.noise import SubGaussian
+from afe_jax.oracles import MatVec
+from afe_jax.paper.corollary1 import squared_norm
+from afe_jax.result import Result, warn_on_fault
+
+_MOST_ENTRIES = 10**8
+
+
+def optimism(
+    oracle: MatVec, *, key: Any, max_pulls: Any, delta: Any = 0.01, index: str = "usual"
+) -> Result:
+    """Estimate ‖Ax‖² by always pulling the row with the greatest index.
+
+    With b = σ√log(1/δ), the "printed" index is (μ̂ + b/T)/T, as in the appendix, and the "usual"
+    one is (|μ̂| + b/√T)/T. The estimate subtracts each row's bias, σ²(1 − T/d)/T.
+
+    This finds the pulls of that sequential rule without running it, from a table the size of A.
+    So it is for comparing errors, not for saving work.
+    """
+    if not isinstance(oracle, MatVec) or not isinstance(oracle.noise, SubGaussian):
+        raise TypeError("optimism needs afe.oracles.MatVec(A, x, noise=afe.noise.SubGaussian(s)).")
+    if oracle.A.size > _MOST_ENTRIES:
+        raise ValueError(f"A has more than {_MOST_ENTRIES:,} entries. Use afe.estimate.")
+    problem = as_problem(squared_norm, oracle, max_pulls, delta=delta)
+    index = _checks.as_choice("index", index, ("usual", "printed"))
+    result = _run(problem, oracle, _checks.as_key(key), index)
+    warn_on_fault(result)
+    return result
+
+
+@jit_arrays
+def _run(problem: Problem, oracle: MatVec, key: jax.Array, index: str) -> Result:
+    (n, d), scale = oracle.A.shape, oracle.noise.scale
+    counts = jnp.arange(1.0, d + 1)[None, :]
+    means = _scan_rows(jnp.add, oracle._read_in_order(key)) / counts
+    bonus = scale[:, None] * jnp.sqrt(-jnp.log(problem.delta))
+    top = jnp.abs(means) + bonus / jnp.sqrt(counts) if index == "usual" else means + bonus / counts
+
+    # A row's index depends on its own samples alone. So pulls happen in the order of the running
+    # minimum of their row's index, and the budget buys those above some level.
+    priority = _scan_rows(jnp.minimum, top / counts)[:, :-1]
+    spare = jnp.maximum(usable_budget(problem) - n, 0)
+    pulls = 1 + _greatest_entries(priority, spare) if d > 1 else jnp.ones(n)
+
+    value = squared_norm(means[jnp.arange(n), pulls.astype(int) - 1])
+    value -= jnp.sum(scale**2 * (1 - pulls / d) / pulls)
+    return point_estimate(problem, value, pulls, rounds=pulls.sum())
+
+
+def _scan_rows(combine: Any, table: Array) -> Array:
+    def advance(running: Array, column: Array) -> tuple[Array, Array]:
+        return (combine(running, column),) * 2
+
+    _, rest = jax.lax.scan(advance, table[:, 0], table.T[1:])
+    return jnp.concatenate([table[:, :1], rest.T], axis=1)
+
+
+def _greatest_entries(falling_rows: Array, count: Array) -> Array:
+    """How many of the `count` greatest entries are in each row. Ties go to the earlier row."""
+    # These integers sort as the negated floats do, so bisection ends in 64 steps.
+    bits = jax.lax.bitcast_convert_type(-falling_rows, np.int64)
+    ranks = jnp.where(bits < 0, np.iinfo(np.int64).min - bits, bits)
+
+    def up_to(rank: Array) -> Array:
+        return jax.vmap(lambda row: jnp.searchsorted(row, rank, side="right"))(ranks)
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        fits = up_to(middle).sum() <= count
+        return jnp.where(fits, middle, low), jnp.where(fits, high, middle)
+
+    low, high = jax.lax.fori_loop(0, 64, halve, (ranks.min() - 1, ranks.max()))
+    sure, tied = up_to(low), up_to(high) - up_to(low)
+    return sure + jnp.clip(count - sure.sum() - (jnp.cumsum(tied) - tied), 0, tied)

@@ -1,0 +1,47 @@
+"""Fixed-budget uniform sampling."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from afe_jax import _checks
+from afe_jax._checks import Array
+from afe_jax._objective import Function
+from afe_jax._problem import Problem
+from afe_jax._pytree import jit_arrays
+from afe_jax.baselines._shared import as_problem, point_estimate, usable_budget
+from afe_jax.oracles import Oracle
+from afe_jax.result import Result, warn_on_fault
+
+
+def uniform(f: Function, oracle: Oracle, *, key: Any, max_pulls: Any, args: Any = ()) -> Result:
+    """Split `max_pulls` evenly over the arms, and return f of the sample means.
+
+    What a finite arm cannot take goes to the others.
+
+    >>> import jax, afe_jax as afe
+    >>> oracle = afe.oracles.Gaussian([1.0, 2.0, 3.0])
+    >>> afe.baselines.uniform(sum, oracle, key=jax.random.key(0), max_pulls=100).pulls.tolist()
+    [34, 33, 33]
+    """
+    result = _run(as_problem(f, oracle, max_pulls, args=args), oracle, _checks.as_key(key))
+    warn_on_fault(result)
+    return result
+
+
+@jit_arrays
+def _run(problem: Problem, oracle: Oracle, key: jax.Array) -> Result:
+    counts = _split_evenly(problem, usable_budget(problem))
+    batch = oracle._draw_next(key, jnp.int32(0), jnp.zeros(problem.n), counts)
+    return point_estimate(problem, problem.f(batch.mean), counts, rounds=1)
+
+
+def _split_evenly(problem: Problem, budget: Array) -> Array:
+    n, sizes = problem.n, problem.unseen(jnp.zeros(problem.n))
+    level = budget // n
+    if problem.sizes is not None:  # the best level over "the k smallest arms are used up"
+        ordered = jnp.sort(sizes)
+        level = jnp.max((budget - jnp.cumsum(ordered) + ordered) // (n - jnp.arange(n)))
+    counts, has_room = jnp.minimum(level, sizes), level < sizes
+    return counts + (has_room & (jnp.cumsum(has_room) <= budget - counts.sum()))
