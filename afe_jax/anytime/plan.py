@@ -63,9 +63,11 @@ def plan(problem: Problem, goal: Goal, costs: Array, state: State) -> State:
         # Refuse early what even a generous reading of the forecast rules out.
         hopeful = jnp.sqrt(jnp.minimum(standing.spent, 1)) * standing.forecast_pulls
         too_many |= ~blind & (hopeful > problem.pull_limit)
+    is_lost = (progress.rounds > 0) & jnp.isinf(progress.high - progress.low)
+    is_lost &= blind | ~jnp.isfinite(state.outlook.estimate)
     status = first_status(
         (~progress.running, progress.status),
-        (too_many & blind & ~jnp.isfinite(progress.high - progress.low), Status.NONFINITE),
+        (too_many & is_lost, Status.NONFINITE),
         (too_many, goal.status_at_limit(progress)),
     )
     return replace(state, progress=replace(progress, request=counts, status=status), bet=bet)

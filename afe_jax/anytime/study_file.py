@@ -102,7 +102,9 @@ def _named_leaves(tree: Any) -> dict[str, Any]:
 
 def _fill(method: Anytime, arrays: dict[str, np.ndarray]) -> Any:
     layout = jax.eval_shape(lambda: {"state": method.start(), "history": _driver.start_history()})
-    return jax.tree.unflatten(jax.tree.structure(layout), [arrays[k] for k in _named_leaves(layout)])
+    return jax.tree.unflatten(
+        jax.tree.structure(layout), [arrays[k] for k in _named_leaves(layout)]
+    )
 
 
 def _probe_points(noise: Any, anchor: np.ndarray) -> np.ndarray:

@@ -28,9 +28,9 @@ def start(problem: Problem, valid: Array) -> State:
     n, noise, zeros, zero = problem.n, problem.noise, jnp.zeros(problem.n), jnp.float64(0)
     seen = Moments.empty(n, not isinstance(noise, SubGaussian))
     finite, affine = problem.sizes is not None, problem.f.structure.affine
-    gradient = problem.f.gradient(zeros) if affine else zeros
+    value, gradient = problem.f.value_and_gradient(zeros) if affine else (zero, zeros)
     progress = Progress.start(n, valid)
-    is_broken = valid & ~jnp.isfinite(gradient).all()
+    is_broken = valid & ~jnp.isfinite(gradient + value).all()
     status = first_status((is_broken, Status.NONFINITE), (True, progress.status))
     return State(
         progress=replace(progress, status=status),
