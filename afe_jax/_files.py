@@ -14,6 +14,19 @@ import numpy as np
 _HEADER = "header"
 
 
+class _Entries(dict[str, Any]):
+    def __init__(self, path: str | os.PathLike[str], entries: Mapping[str, Any]) -> None:
+        super().__init__(entries)
+        self.path = path
+
+    def __missing__(self, name: str) -> Any:
+        raise _damaged(self.path, f"it has no {name}")
+
+
+def _damaged(path: str | os.PathLike[str], cause: object) -> ValueError:
+    return ValueError(f"{path} is truncated or damaged ({cause}). Restore it from a copy.")
+
+
 def write_archive(
     path: str | os.PathLike[str],
     kind: str,
@@ -55,9 +68,7 @@ def read_archive(
                 arrays = dict(entries)
             header = json.loads(str(arrays.pop(_HEADER)))
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
-            raise ValueError(
-                f"{path} is truncated or damaged ({error}). Restore it from a copy."
-            ) from None
+            raise _damaged(path, error) from None
         except ValueError:
             raise foreign from None
     if not isinstance(header, dict) or header.get("kind") != kind:
@@ -69,4 +80,4 @@ def read_archive(
             f"{path} is in format {header['version']}, newer than this release reads "
             f"({version}). Upgrade afe-jax."
         )
-    return header, arrays
+    return _Entries(path, header), _Entries(path, arrays)

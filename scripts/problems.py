@@ -59,12 +59,17 @@ def entropy(p: Array) -> Array:
     return -jnp.sum(p * jnp.log(p) + (1 - p) * jnp.log1p(-p))
 
 
+def pareto_profile(rng: np.random.Generator, n: int) -> Array:
+    """Pareto(0.5) + 1, scaled to a maximum of 1."""
+    profile = rng.pareto(0.5, n) + 1
+    return profile / profile.max()
+
+
 def _reference_draws() -> tuple[Array, Array]:
-    """Weights that sum to 1, and a Pareto(0.5) profile whose maximum is 1."""
+    """Weights that sum to 1, and a profile."""
     rng = np.random.default_rng(0)
     weights = rng.uniform(0, 1, 100)
-    profile = rng.pareto(0.5, 100) + 1
-    return weights / weights.sum(), profile / profile.max()
+    return weights / weights.sum(), pareto_profile(rng, 100)
 
 
 def squared_norm() -> Case:

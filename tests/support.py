@@ -44,7 +44,8 @@ def assert_same_run(a, b):
 
 
 def start_python(*arguments, cwd=ROOT, path=ROOT, **environment):
-    environment = {**os.environ, "PYTHONPATH": str(path), "MPLBACKEND": "agg", **environment}
+    defaults = {"PYTHONPATH": str(path), "MPLBACKEND": "agg", "XLA_FLAGS": ""}
+    environment = {**os.environ, **defaults, **environment}
     command = [sys.executable, *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     return subprocess.Popen(command, cwd=cwd, env=environment, text=True, **pipes)

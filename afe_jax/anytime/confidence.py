@@ -42,7 +42,7 @@ def is_exact(problem: Problem, pulls: Array) -> Array:
     if isinstance(noise, SubGaussian):
         return exact | ((noise.scale == 0) & (pulls > 0))
     if isinstance(noise, Bounded):
-        return exact | (noise.low == noise.high)
+        return exact | ((noise.low == noise.high) & (pulls > 0))
     return exact
 
 

@@ -72,9 +72,11 @@ def update(problem: Problem, state: State, batch: Moments) -> State:
 
     if problem.f.structure.affine:
         value, gradient = problem.f(anchor), state.outlook.gradient
-        slope, remainder = gradient, _affine_remainder(problem, seen, anchor, value, gradient)
+        steepness = jnp.abs(gradient)
+        remainder = _affine_remainder(problem, seen, anchor, value, gradient)
     else:
         value, gradient = problem.f.value_and_gradient(anchor)
+        steepness = jnp.where(jnp.isfinite(gradient), jnp.abs(gradient), 0)
         # An exact arm has no error to weigh, and may sit where its derivative is infinite.
         gradient = jnp.where(confidence.is_exact(problem, seen.count), 0, gradient)
         slope = jnp.where(martingale.weight > 0, martingale.slope / martingale.weight, gradient)
@@ -83,7 +85,7 @@ def update(problem: Problem, state: State, batch: Moments) -> State:
         remainder = problem.bounds._remainder(problem.f, region, slope)
 
     size, shift, total_blame = sums(
-        times(jnp.abs(gradient), jnp.abs(anchor)),
+        steepness * _magnitude(problem, anchor),
         times(gradient, seen.mean - anchor),
         remainder.blame,
     )
@@ -119,6 +121,14 @@ def update(problem: Problem, state: State, batch: Moments) -> State:
         martingale=martingale,
         outlook=outlook,
     )
+
+
+def _magnitude(problem: Problem, anchor: Array) -> Array:
+    """The size of the numbers behind each mean. In a used-up table, rounding is the only error."""
+    if problem.sizes is None:
+        return jnp.abs(anchor)
+    spread = problem.noise.scale if isinstance(problem.noise, SubGaussian) else problem.span
+    return 16 * (jnp.abs(anchor) + spread)
 
 
 def _accumulate(

@@ -126,20 +126,25 @@ def search_remainder(
     signs = jnp.array([-1.0, 1.0])
     found = jax.vmap(jax.vmap(climb, (None, 0, 0)), (0, None, None))(signs, tilts, headings)
 
-    fall, rise = found.best[:, 1:].max(axis=1)
-    f_low = jnp.minimum(found.f_low.min(), value - found.best[0, 0])
-    f_high = jnp.maximum(found.f_high.max(), value + found.best[1, 0])
-    slack = _SLACK * (f_high - f_low)
+    fall, rise = _coarsen(found.best[:, 1:].max(axis=1))
+    f_fall = jnp.maximum(value - found.f_low.min(), found.best[0, 0])
+    f_rise = jnp.maximum(found.f_high.max() - value, found.best[1, 0])
+    slack = _SLACK * (f_fall + f_rise)
     at_ends = signs[:, None, None] * found.uphill[:, 1:] / axes[None, None]
     drift = jnp.abs(at_ends + (slope - gradient)[None, None]).sum(axis=(0, 1))
     bounded = jnp.isfinite(found.best).all()
     return Remainder(
         low=jnp.where(bounded, -fall, -jnp.inf),
         high=jnp.where(bounded, rise, jnp.inf),
-        f_low=jnp.where(bounded, f_low - slack, -jnp.inf),
-        f_high=jnp.where(bounded, f_high + slack, jnp.inf),
+        f_low=jnp.where(bounded, value - _coarsen(f_fall + slack), -jnp.inf),
+        f_high=jnp.where(bounded, value + _coarsen(f_rise + slack), jnp.inf),
         blame=jnp.where(free, drift * region.reach, 0),
     )
+
+
+def _coarsen(height: Array) -> Array:
+    """Round up to 8 bits. A climb magnifies rounding, which differs between compilations."""
+    return jax.lax.reduce_precision(height * (1 + 2.0**-8), exponent_bits=11, mantissa_bits=8)
 
 
 def _jumps(slope_before: Array, slope_after: Array, change: Array, noise_floor: Array) -> Array:

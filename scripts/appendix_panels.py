@@ -1,0 +1,26 @@
+"""The appendix's three panels: ‖Ax‖² beside the optimism algorithm, and ten Bernoulli arms."""
+
+from collections.abc import Sequence
+
+from scripts import figure2_matvec, figure3_bernoulli
+from scripts.error_curves import draw_errors
+from scripts.experiment import Experiment
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    experiment = Experiment("appendix_panels", __doc__, argv)
+    panels = {
+        "a": figure2_matvec.measure(experiment, 10, with_optimism=True),
+        "b": figure2_matvec.measure(experiment, 100, with_optimism=True),
+        "c": figure3_bernoulli.measure(experiment, 10),
+    }
+    for ax, (letter, (rows, title)) in zip(experiment.panels(3), panels.items(), strict=True):
+        draw_errors(ax, rows, f"({letter}) {title}")
+        ax.title.set_fontsize(10)
+    experiment.save(
+        [{"panel": letter, **row} for letter, (rows, _) in panels.items() for row in rows]
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,54 @@
+"""What the plots of error against budget have in common."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from scripts.experiment import Row, draw_curves
+
+NEVER_MET = 1e-12  # an ε that leaves it to `last_round` to end the paper's algorithms
+
+_STYLES = {
+    "Algorithm": "paper",
+    "afe": "anytime",
+    "uniform": "uniform",
+    "optimism": "rival",
+    "MC-UCB, the paper's": "rival",
+    "MC-UCB": "other rival",
+    "best": "theory",
+}
+
+
+def error_rows(method: str, values: Any, pulls: Any, truth: float) -> list[Row]:
+    """From arrays with a row per trial and a column per budget."""
+    errors = np.abs(np.asarray(values) - truth).mean(axis=0)
+    samples = np.mean(pulls, axis=0)
+    return [
+        {"method": method, "samples": s, "error": e} for s, e in zip(samples, errors, strict=True)
+    ]
+
+
+def draw_errors(ax: Axes, rows: Sequence[Row], title: str) -> None:
+    # A used-up matrix gives an error of 0, which a log axis cannot show.
+    draw_curves(ax, [row for row in rows if row["error"] > 1e-9], "samples", "error", _STYLES)
+    ax.set(xscale="log", yscale="log", xlabel="samples", ylabel="mean absolute error", title=title)
+
+
+def error_ratio(rows: Sequence[Row], method: str, rival: str, start: float, stop: float) -> float:
+    """The geometric mean of one method's error over another's, between two budgets."""
+
+    def log_error(name: str) -> np.ndarray:
+        curve = [(r["samples"], r["error"] + 1e-300) for r in rows if r["method"].startswith(name)]
+        return np.interp(np.log(np.geomspace(start, stop)), *np.log(curve).T)
+
+    return float(np.exp(np.mean(log_error(method) - log_error(rival))))
+
+
+def print_ratios(rows: Sequence[Row], method: str, start: float, stop: float) -> None:
+    print(
+        f"error of {method} ÷ error of each other method, from {start:,.0f} to {stop:,.0f} samples"
+    )
+    for rival in dict.fromkeys(row["method"] for row in rows if row["method"] != method):
+        print(f"  {rival}: {error_ratio(rows, method, rival, start, stop):.2f}")

@@ -1,0 +1,1 @@
+"""Short, complete programs: one for each way to bring your own samples."""

@@ -1,0 +1,113 @@
+"""jit, vmap, recompilation and lowering for CUDA."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import afe_jax as afe
+from afe_jax import _driver
+from afe_jax.oracles import Bernoulli, Gaussian
+from tests.support import KEY, assert_same_run, keys
+
+WEIGHTS = np.linspace(-1, 2, 6)
+
+
+def curved(mu, weights):
+    return weights @ mu**2 + mu[0] * mu[1]
+
+
+def options(key, delta, weights):
+    return {"key": key, "delta": delta, "args": (weights,)}
+
+
+# Each takes (key, means in [0, 1], ε, δ, weights).
+ENTRY_POINTS = {
+    "estimate": lambda k, m, e, *rest: afe.estimate(
+        curved, Bernoulli(m), epsilon=e, **options(k, *rest)
+    ),
+    "threshold": lambda k, m, e, *rest: afe.threshold(
+        curved, Gaussian(m, known_scale=False), 1 + e, epsilon=e, **options(k, *rest)
+    ),
+    "algorithm 1": lambda k, m, e, *rest: afe.paper.estimate(
+        curved, Gaussian(m), epsilon=e, lipschitz=5, **options(k, *rest)
+    ),
+    "corollary 1": lambda k, m, e, delta, _: afe.paper.estimate_squared_norm(
+        Gaussian(m), key=k, epsilon=e, delta=delta
+    ),
+    "algorithm 2": lambda k, m, e, *rest: afe.paper.threshold(
+        curved, Gaussian(m), 1 + e, epsilon=e, bounds=afe.bounds.Lipschitz(5), **options(k, *rest)
+    ),
+    "algorithm 3": lambda k, m, e, *rest: afe.paper.estimate_heteroskedastic(
+        curved, Bernoulli(m), epsilon=e, bounds=afe.bounds.Lipschitz(5), **options(k, *rest)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ENTRY_POINTS)
+def test_500_vmapped_runs_equal_single_runs_that_compile_once(name, monkeypatch):
+    run, rng = ENTRY_POINTS[name], np.random.default_rng(0)
+    inputs = (
+        keys(500),
+        rng.random((500, 6)),
+        10 ** rng.uniform(-3, -1, 500),
+        rng.uniform(0.001, 0.3, 500),
+        WEIGHTS * rng.uniform(0.5, 1, (500, 6)),
+    )
+    batch = jax.device_get(jax.jit(jax.vmap(run))(*inputs))
+    assert batch.ok.all()
+
+    chex.clear_trace_counter()
+    monkeypatch.setattr(_driver, "summarize", chex.assert_max_traces(_driver.summarize, n=1))
+    for i in range(500):
+        key, means, epsilon, delta, weights = (x[i] for x in inputs)
+        if i % 2:  # other types for the same values
+            key, means, epsilon = jax.random.key_data(key), means.tolist(), float(epsilon)
+        single = run(key, means, epsilon, delta, weights)
+        assert_same_run(single, jax.tree.map(lambda x, i=i: x[i], batch))
+
+
+def test_invalid_traced_arguments_spoil_only_their_own_run():
+    def run(p, epsilon, delta):
+        return afe.estimate(jnp.sum, Bernoulli(p[None]), key=KEY, epsilon=epsilon, delta=delta)
+
+    cases = jnp.array(
+        [[0.5, 0.1, 0.1], [0.5, 0, 0.1], [0.5, 0.1, 2], [1.5, 0.1, 0.1], [np.nan, 0.1, 0.1]]
+    )
+    result = jax.vmap(run)(*cases.T)
+    names = [afe.Status(code).name for code in result.status.tolist()]
+    assert names == ["CONVERGED", *["INVALID_ARGUMENT"] * 2, "OUT_OF_RANGE", "NONFINITE"]
+    assert_same_run(jax.jit(run)(*cases[0]), jax.tree.map(lambda x: x[0], result))
+    assert "1 × NONFINITE" in str(result) and "5 runs, 1 certified" in str(result)
+
+
+UNIT = afe.noise.Bounded(0, 1)
+MATVEC = afe.oracles.MatVec(np.ones((2, 5)), np.ones(5), afe.noise.SubGaussian(1))
+EXPORTS = {
+    name: lambda key, run=run: run(key, np.full(6, 0.5), 0.1, 0.01, WEIGHTS)
+    for name, run in ENTRY_POINTS.items()
+} | {
+    "Interval and Simulator": lambda key: afe.estimate(
+        jnp.prod,
+        afe.oracles.Simulator(lambda key, arm: jax.random.uniform(key), 2, UNIT),
+        key=key,
+        rtol=0.1,
+        bounds=afe.bounds.Interval(),
+        history=True,
+    ),
+    "Population": lambda key: afe.estimate(
+        jnp.sum, afe.oracles.Population([1, 2, 3], [0, 0, 1]), key=key, max_pulls=3
+    ),
+    "uniform": lambda key: afe.baselines.uniform(jnp.sum, MATVEC, key=key, max_pulls=5),
+    "MC-UCB": lambda key: afe.baselines.mc_ucb(jnp.sum, Bernoulli([0.5]), key=key, max_pulls=9),
+    "optimism": lambda key: afe.baselines.optimism(MATVEC, key=key, max_pulls=5),
+}
+
+
+@pytest.mark.parametrize("name", EXPORTS)
+def test_lowers_for_cuda_with_no_host_callback(name):
+    exported = jax.export.export(jax.jit(jax.vmap(EXPORTS[name])), platforms=["cuda"])(keys(2))
+    assert exported.platforms == ("cuda",)
+    assert "stablehlo.while" in exported.mlir_module()
+    assert "custom_call" not in exported.mlir_module()
