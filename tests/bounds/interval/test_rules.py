@@ -22,8 +22,7 @@ MATRIX = np.cos(np.arange(16.0)).reshape(4, 4)
 # of these is checked apart from the others.
 UNARY = {
     name: getattr(lax, name)
-    for name in "abs acos asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor "
-    "log log1p logistic neg round rsqrt sign sin sinh sqrt square tan tanh".split()
+    for name in ["abs", "acos", "asin", "asinh", "atan", "atanh", "cbrt", "ceil", "cos", "cosh", "erf", "erfc", "exp", "exp2", "expm1", "floor", "log", "log1p", "logistic", "neg", "round", "rsqrt", "sign", "sin", "sinh", "sqrt", "square", "tan", "tanh"]
 } | {
     "acosh": lambda x: lax.acosh(x + 1),
     "log2": jnp.log2,

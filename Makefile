@@ -1,0 +1,43 @@
+# Every target creates the environment that it needs in $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+RUN := $(VENV)/bin/python -m
+FIGURES := figure1_gain figure2_matvec figure3_bernoulli table1_wall_clock appendix_panels \
+	lp_gain threshold_cost
+
+.PHONY: demo test test-end-to-end lint figures samples bench bench-peers
+
+demo: $(VENV)/.base
+	@$(RUN) scripts.demo
+
+test: $(VENV)/.with-dev
+	$(RUN) pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+test-end-to-end: $(VENV)/.with-dev
+	$(RUN) pytest -n 2 -m end_to_end $(ARGS)
+
+lint: $(VENV)/.with-dev
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+figures: $(VENV)/.base
+	for script in $(FIGURES); do $(RUN) scripts.$$script $(ARGS) || exit 1; done
+
+samples: $(VENV)/.base
+	@$(RUN) scripts.sample_table $(ARGS)
+
+bench: $(VENV)/.base
+	@$(RUN) scripts.bench $(ARGS)
+
+bench-peers: $(VENV)/.with-peers
+	@$(RUN) scripts.bench.peers $(ARGS)
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(RUN) pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+$(VENV)/.with-%: pyproject.toml | $(VENV)/.base
+	$(RUN) pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@
