@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from scripts import figure2_matvec, figure3_bernoulli
-from scripts.error_curves import draw_errors
+from scripts.error_curves import save_panels
 from scripts.experiment import Experiment
 
 
@@ -14,12 +14,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         "b": figure2_matvec.measure(experiment, 100, with_optimism=True),
         "c": figure3_bernoulli.measure(experiment, 10),
     }
-    for ax, (letter, (rows, title)) in zip(experiment.panels(3), panels.items(), strict=True):
-        draw_errors(ax, rows, f"({letter}) {title}")
-        ax.title.set_fontsize(10)
-    experiment.save(
-        [{"panel": letter, **row} for letter, (rows, _) in panels.items() for row in rows]
-    )
+    save_panels(experiment, panels)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from scripts.experiment import Row, draw_curves
+from scripts.experiment import Experiment, Row, draw_curves
 
 NEVER_MET = 1e-12  # an ε that leaves it to `last_round` to end the paper's algorithms
 
@@ -34,6 +34,17 @@ def draw_errors(ax: Axes, rows: Sequence[Row], title: str) -> None:
     # A used-up matrix gives an error of 0, which a log axis cannot show.
     draw_curves(ax, [row for row in rows if row["error"] > 1e-9], "samples", "error", _STYLES)
     ax.set(xscale="log", yscale="log", xlabel="samples", ylabel="mean absolute error", title=title)
+
+
+def save_panels(experiment: Experiment, panels: dict[str, tuple[list[Row], str]]) -> None:
+    """Draw and save each letter's rows under its title."""
+    axes = experiment.panels(len(panels))
+    for ax, (letter, (rows, title)) in zip(axes, panels.items(), strict=True):
+        draw_errors(ax, rows, f"({letter}) {title}")
+        ax.title.set_fontsize(10)
+    experiment.save(
+        [{"panel": letter, **row} for letter, (rows, _) in panels.items() for row in rows]
+    )
 
 
 def error_ratio(rows: Sequence[Row], method: str, rival: str, start: float, stop: float) -> float:

@@ -12,7 +12,7 @@ from scripts.error_curves import NEVER_MET, draw_errors, error_rows, print_ratio
 from scripts.experiment import Experiment, Row
 from scripts.problems import Array, pareto_profile, sum_of_squares
 
-NOISE = afe.noise.SubGaussian(1.0)  # the paper's assumption, though the largest rows break it
+SCALE = 1.0  # of the noise: the paper's assumption, though the largest rows break it
 
 
 class PermutedColumns(afe.oracles.Oracle):
@@ -20,7 +20,8 @@ class PermutedColumns(afe.oracles.Oracle):
 
     def __init__(self, running_sums: Array) -> None:
         self.running_sums = running_sums
-        self.n, self.noise, self.independent = len(running_sums), NOISE, False
+        self.n, self.independent = len(running_sums), False
+        self.noise = afe.noise.SubGaussian(SCALE)
         self.sizes = np.full(self.n, running_sums.shape[1] - 1)
 
     def _draw_next(self, run_key: jax.Array, index: Array, drawn: Array, counts: Array) -> Any:
@@ -63,8 +64,8 @@ def one_trial(running_sums: Array, key: jax.Array, rounds: Array, budgets: Array
 
 def optimism_rows(A: Array, x: Array, keys: Array, budgets: Array) -> list[Row]:
     """The stronger of the printed index and the usual one."""
-    oracle, truth = afe.oracles.MatVec(A, x, NOISE, shared_order=True), float(np.sum((A @ x) ** 2))
-    curves = []
+    oracle = afe.oracles.MatVec(A, x, afe.noise.SubGaussian(SCALE), shared_order=True)
+    truth, curves = float(np.sum((A @ x) ** 2)), []
     for index in ("printed", "usual"):
 
         def run(oracle: Any, key: jax.Array, budget: Array, index: str = index) -> Any:

@@ -8,16 +8,27 @@ import jax
 import numpy as np
 
 import afe_jax as afe
-from scripts.error_curves import NEVER_MET, draw_errors, error_rows, print_ratios
+from scripts.error_curves import NEVER_MET, error_rows, print_ratios, save_panels
 from scripts.experiment import Experiment, Row
 from scripts.problems import Array, Case, pareto_profile, weighted_sum
 
 PAPERS_BETA = np.log(100) ** 0.5
+# The paper describes an instance in which one arm takes most of the samples. About one draw in
+# ten has this gain or more.
+DOMINATED = 25.0
 
 
-def make_case(rng: np.random.Generator, n: int) -> Case:
-    weights = rng.uniform(0, 1, n)
-    return Case(weighted_sum, afe.oracles.Bernoulli(pareto_profile(rng, n) / 2), (weights,))
+def predicted_gain(case: Case) -> float:
+    return float(afe.theory.gain(case.f, case.oracle.means, case.oracle.scale, args=case.args))
+
+
+def make_case(rng: np.random.Generator, n: int, least_gain: float = 0.0) -> Case:
+    """The first random instance whose predicted gain is at least `least_gain`."""
+    while True:
+        weights = rng.uniform(0, 1, n)
+        case = Case(weighted_sum, afe.oracles.Bernoulli(pareto_profile(rng, n) / 2), (weights,))
+        if predicted_gain(case) >= least_gain:
+            return case
 
 
 def algorithm3(case: Case, key: jax.Array, last_round: Array) -> afe.Result:
@@ -33,9 +44,9 @@ def with_budget(
     return method(case.f, case.oracle, key=key, max_pulls=budget, args=case.args, **options)
 
 
-def measure(experiment: Experiment, n: int) -> tuple[list[Row], str]:
-    most, trials = (n * 300, 400) if experiment.quick else (10**6, 1000)
-    case = make_case(np.random.default_rng(experiment.seed), n)
+def measure(experiment: Experiment, n: int, least_gain: float = 0.0) -> tuple[list[Row], str]:
+    most, trials = (n * 200, 400) if experiment.quick else (10**6, 1000)
+    case = make_case(np.random.default_rng(experiment.seed), n, least_gain)
     keys, pilot_keys = jax.random.split(experiment.key, (2, trials))
     budgets = np.geomspace(10 * n, most, 7).round()
 
@@ -60,13 +71,14 @@ def measure(experiment: Experiment, n: int) -> tuple[list[Row], str]:
     def pilot_error(beta: float) -> float:
         return np.prod([row["error"] for row in ucb_curve("", pilot_keys, budgets[1:4], beta)])
 
-    tuned = min([0.05, 0.15, 0.5], key=pilot_error)
+    tuned = min([0.05, 0.15, 0.5, PAPERS_BETA], key=pilot_error)
     rows += ucb_curve("MC-UCB, the paper's β", keys, budgets, PAPERS_BETA)
-    rows += ucb_curve(f"MC-UCB, tuned β = {tuned}", keys, budgets, tuned)
+    if tuned != PAPERS_BETA:
+        rows += ucb_curve(f"MC-UCB, tuned β = {tuned}", keys, budgets, tuned)
 
     best = np.sqrt(2 / np.pi / budgets) * (case.args[0] @ case.oracle.scale)
     rows += error_rows("best allocation", best[None], budgets[None], truth=0)
-    title = f"Bernoulli arms, n = {n}"
+    title = f"Bernoulli arms, n = {n}, predicted gain {predicted_gain(case):.1f}"
     print(title)
     print_ratios(rows, "Algorithm 3", most / 100 if most > 1e5 else most / 10, most)
     return rows, title
@@ -74,9 +86,8 @@ def measure(experiment: Experiment, n: int) -> tuple[list[Row], str]:
 
 def main(argv: Sequence[str] | None = None) -> None:
     experiment = Experiment("figure3_bernoulli", __doc__, argv)
-    rows, title = measure(experiment, 100)
-    draw_errors(experiment.panels()[0], rows, title)
-    experiment.save(rows)
+    panels = {"a": measure(experiment, 100, DOMINATED), "b": measure(experiment, 100)}
+    save_panels(experiment, panels)
 
 
 if __name__ == "__main__":

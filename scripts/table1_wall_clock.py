@@ -11,7 +11,7 @@ import numpy as np
 
 import afe_jax as afe
 from scripts.experiment import Experiment, Row, draw_curves
-from scripts.figure3_bernoulli import PAPERS_BETA, algorithm3, make_case, with_budget
+from scripts.figure3_bernoulli import DOMINATED, PAPERS_BETA, algorithm3, make_case, with_budget
 from scripts.problems import Case
 
 
@@ -42,7 +42,7 @@ def time_compiled(run: Callable[..., afe.Result], keys: jax.Array, setting: floa
 def main(argv: Sequence[str] | None = None) -> None:
     experiment = Experiment("table1_wall_clock", __doc__, argv)
     budgets, trials = ([10**4, 3 * 10**4], 10) if experiment.quick else ([10**4, 10**5, 10**6], 100)
-    case, keys = make_case(experiment.rng, 100), jax.random.split(experiment.key, trials)
+    case, keys = make_case(experiment.rng, 100, DOMINATED), jax.random.split(experiment.key, trials)
     paper = jax.jit(partial(algorithm3, case))
     uniform, anytime, ucb = (
         jax.jit(partial(with_budget, method, case))

@@ -54,10 +54,8 @@ def test_binomial_edges_and_invalid_input():
 @pytest.mark.parametrize("freedom", [1, 2, 3, 10, 1e3, 1e6, 1e10, 1e14])
 def test_chisquare_fits(freedom):
     draws = _random.chisquare(jax.random.key(int(freedom)), np.full(DRAWS, float(freedom)))
-    if freedom <= 1e6:
-        law = stats.chi2(freedom)
-    else:  # SciPy loses accuracy here, and the skewness is below 3e-5
-        law = stats.norm(freedom, np.sqrt(2 * freedom))
+    # SciPy loses accuracy beyond 1e6; at 1e10 the skewness is below 3e-5.
+    law = stats.chi2(freedom) if freedom <= 1e6 else stats.norm(freedom, np.sqrt(2 * freedom))
     assert_fits(np.asarray(draws), law.ppf(QUANTILES), law.cdf)
 
 

@@ -20,10 +20,11 @@ MATRIX = np.cos(np.arange(16.0)).reshape(4, 4)
 
 # A function that is undefined on part of the line makes the whole enclosure unbounded, so each
 # of these is checked apart from the others.
-UNARY = {
-    name: getattr(lax, name)
-    for name in ["abs", "acos", "asin", "asinh", "atan", "atanh", "cbrt", "ceil", "cos", "cosh", "erf", "erfc", "exp", "exp2", "expm1", "floor", "log", "log1p", "logistic", "neg", "round", "rsqrt", "sign", "sin", "sinh", "sqrt", "square", "tan", "tanh"]
-} | {
+LAX_FUNCTIONS = """
+    abs acos asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor log log1p
+    logistic neg round rsqrt sign sin sinh sqrt square tan tanh
+"""
+UNARY = {name: getattr(lax, name) for name in LAX_FUNCTIONS.split()} | {
     "acosh": lambda x: lax.acosh(x + 1),
     "log2": jnp.log2,
     "cube": lambda x: x**3,
