@@ -1,0 +1,1 @@
+"""Benchmarks of speed and memory. docs/benchmarks.md has the figures."""

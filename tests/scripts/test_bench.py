@@ -1,0 +1,26 @@
+"""The benchmarks are fair only if both sides run the same algorithm."""
+
+import jax
+import numpy as np
+import pytest
+
+from scripts.bench.speed import RACES, draw_instances
+from scripts.figure3_bernoulli import make_case
+from scripts.table1_wall_clock import python_mc_ucb
+from tests.support import keys
+
+
+@pytest.mark.parametrize("name", RACES)
+def test_the_numpy_loop_matches_in_samples_and_answers(name):
+    instances, rng = draw_instances(100), np.random.default_rng(0)
+    ours = jax.jit(jax.vmap(RACES[name].ours))(keys(100), instances)
+    values, pulls = np.transpose([RACES[name].loop(rng, x) for x in zip(*instances, strict=True)])
+    assert np.median(pulls / ours.total_pulls) == pytest.approx(1, abs=0.1)
+    assert np.mean(abs(values - ours.value) <= ours.high - ours.low) > 0.95
+
+
+def test_the_python_mc_ucb_estimates_the_sum():
+    rng = np.random.default_rng(0)
+    case = make_case(rng, 10)
+    error = python_mc_ucb(case, rng.random(100_000).tolist()) - case.truth
+    assert abs(error) < case.epsilon_for(100_000) * 2
