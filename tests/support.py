@@ -1,6 +1,7 @@
 """Helpers that many tests share."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -41,6 +42,10 @@ def assert_same_run(a, b):
     np.testing.assert_array_equal(a.status, b.status)
     for field in ("value", "low", "high"):
         np.testing.assert_allclose(getattr(a, field), getattr(b, field), rtol=1e-10, atol=1e-13)
+
+
+def code_blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
 def start_python(*arguments, cwd=ROOT, path=ROOT, **environment):
