@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from afe_jax._fusion import computed_once
 from afe_jax._random.elementary import log_ratio, polynomial
 from afe_jax._random.rejection import by_rejection
 from afe_jax._random.streams import Purpose, element_seeds, to_uniform, uniform
@@ -23,7 +24,7 @@ def binomial(key: Array, n: Array, p: Array) -> Array:
     large = valid & (n * rarer >= _SMALL_MEAN)
     seeds = element_seeds(key, Purpose.BINOMIAL, n.shape)
     count = jnp.where(large, _btrs(seeds, large, n, rarer), _invert(to_uniform(seeds), n, rarer))
-    return jnp.where(valid, jnp.where(p > 0.5, n - count, count), jnp.nan)
+    return jnp.where(valid, computed_once(jnp.where(p > 0.5, n - count, count)), jnp.nan)
 
 
 def _invert(u: Array, n: Array, p: Array) -> Array:

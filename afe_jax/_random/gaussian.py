@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from afe_jax._fusion import computed_once
 from afe_jax._random.elementary import log_ratio, polynomial, sin_pi
 from afe_jax._random.rejection import by_rejection
 from afe_jax._random.streams import Purpose, element_seeds, uniform
@@ -18,7 +19,7 @@ def _box_muller(seeds: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=1)
 def normal(key: Array, shape: tuple[int, ...]) -> Array:
-    return _box_muller(element_seeds(key, Purpose.NORMAL, shape))
+    return computed_once(_box_muller(element_seeds(key, Purpose.NORMAL, shape)))
 
 
 @jax.jit
@@ -27,7 +28,7 @@ def chisquare(key: Array, freedom: Array) -> Array:
     by_gamma = (freedom >= 2) & (freedom < jnp.inf)
     seeds = element_seeds(key, Purpose.CHISQUARE, freedom.shape)
     gamma = _gamma(seeds, by_gamma, freedom / 2)
-    return jnp.where(by_gamma, 2 * gamma, freedom * _box_muller(seeds) ** 2)
+    return computed_once(jnp.where(by_gamma, 2 * gamma, freedom * _box_muller(seeds) ** 2))
 
 
 @by_rejection

@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from afe_jax._fusion import computed_once
+
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -23,7 +25,6 @@ class Purpose(enum.IntEnum):
     FOLD_IN = 0
     NORMAL = 1
     BINOMIAL = 2
-
     CHISQUARE = 3
     UNIFORM = 4
 
@@ -52,7 +53,8 @@ def seed_of(key: Array, purpose: Purpose) -> Array:
 
 def element_seeds(key: Array, purpose: Purpose, shape: tuple[int, ...]) -> Array:
     """A random word for each element: a draw in itself, or the seed of its own stream."""
-    return word(seed_of(key, purpose), lax.iota(np.uint64, math.prod(shape)).reshape(shape))
+    places = lax.iota(np.uint64, math.prod(shape)).reshape(shape)
+    return word(computed_once(seed_of(key, purpose)), places)
 
 
 def to_uniform(bits: Array) -> Array:
