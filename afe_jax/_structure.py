@@ -1,4 +1,4 @@
-"""Reads from a jaxpr whether f is affine or separable. When in doubt, it is neither."""
+"""Reads from a jaxpr whether f is affine, quadratic or separable. When in doubt, it is not."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,11 +12,12 @@ class Structure(NamedTuple):
     """How the entries of an array depend on μ."""
 
     affine: bool
+    quadratic: bool  # a polynomial of degree 2 at most
     separable: bool  # each entry is a sum of functions of one coordinate
     aligned: bool  # shape (n,), and entry i depends on μᵢ alone
 
 
-_GENERAL = Structure(affine=False, separable=False, aligned=False)
+_GENERAL = Structure(affine=False, quadratic=False, separable=False, aligned=False)
 _CONSTANT = None
 
 _LINEAR_ELEMENTWISE = {"add", "add_any", "sub", "neg", "copy", "copy_p", "pvary"}
@@ -41,7 +42,7 @@ _ELEMENTWISE = _LINEAR_ELEMENTWISE | {
 
 def classify(jaxpr: core.Jaxpr) -> Structure:
     """The structure of a jaxpr's one output in its one input."""
-    identity = Structure(affine=True, separable=True, aligned=True)
+    identity = Structure(affine=True, quadratic=True, separable=True, aligned=True)
     (output,) = _walk(jaxpr, [identity])
     return identity if output is _CONSTANT else output
 
@@ -63,7 +64,7 @@ def _walk(jaxpr: Any, inputs: Sequence[Structure | None]) -> list[Structure | No
         elif eqn.primitive.name == "custom_jvp_call":
             # A custom derivative may differ from the value's own slope, so it is never affine.
             inner = _walk(eqn.params["call_jaxpr"].jaxpr, operands)
-            outputs = [(out or _GENERAL)._replace(affine=False) for out in inner]
+            outputs = [(out or _GENERAL)._replace(affine=False, quadratic=False) for out in inner]
         else:
             outputs = [_apply(eqn, operands)] * len(eqn.outvars)
         known.update(zip(eqn.outvars, outputs, strict=True))
@@ -94,8 +95,14 @@ def _apply(eqn: Any, operands: Sequence[Structure | None]) -> Structure:
         or (name == "convert_element_type" and eqn.params["new_dtype"] == np.float64)
     )
     inner_product = name == "dot_general" and len(varying) == 2 and all_aligned and shape == ()
+    of_affine = all(operand.affine for operand in varying.values())
+    second_degree = name in (*_PRODUCTS, "square") or (
+        name == "integer_pow" and eqn.params["y"] == 2
+    )
     return Structure(
-        affine=linear and all(operand.affine for operand in varying.values()),
+        affine=linear and of_affine,
+        quadratic=(second_degree and of_affine)
+        or (linear and all(operand.quadratic for operand in varying.values())),
         separable=aligned
         or inner_product
         or (linear and all(operand.separable for operand in varying.values())),

@@ -12,6 +12,8 @@ import numpy as np
 from afe_jax._checks import Array, is_traced
 from afe_jax._pytree import record
 
+__all__ = ["History", "Result", "Status"]
+
 
 class Status(enum.IntEnum):
     """Why a run stopped. `message` suggests the remedy."""

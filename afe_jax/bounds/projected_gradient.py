@@ -12,6 +12,7 @@ from afe_jax._checks import Array
 from afe_jax._objective import Function, Objective
 from afe_jax._pytree import jit_arrays
 from afe_jax.bounds.base import Bounds, as_box, unbounded_where_nan
+from afe_jax.bounds.quadratic import quadratic_remainder
 from afe_jax.bounds.region import Region, Remainder
 from afe_jax.bounds.remainder_search import scatter, search_remainder
 
@@ -23,7 +24,8 @@ class ProjectedGradient(Bounds):
     """Finds extrema by projected-gradient search from several starts. Needs nothing but f.
 
     A local search can miss a narrow extremum, so for a nonlinear f the result is not
-    `certified`. An affine f skips the search.
+    `certified`. An affine f skips the search, and in the anytime algorithm so does a separable
+    quadratic.
 
     Args:
         starts, steps: of each of the 2n searches of `gradient_range`, which the paper's
@@ -63,6 +65,8 @@ class ProjectedGradient(Bounds):
         return _gradient_range(self, *as_box(f, low, high, args))
 
     def _remainder(self, f: Objective, region: Region, slope: Array) -> Remainder:
+        if f.structure.quadratic and f.structure.separable and self._is_separable(f):
+            return quadratic_remainder(f, region, slope)
         return search_remainder(f, region, slope, self.remainder_starts, self.remainder_steps)
 
     def _is_separable(self, f: Objective) -> bool:

@@ -1,6 +1,7 @@
 """The confidence region that bounds are taken over, and what is found there."""
 
 import jax.numpy as jnp
+from jax.lax import reduce_precision
 
 from afe_jax._checks import Array
 from afe_jax._pytree import record
@@ -49,6 +50,11 @@ class Remainder:
     f_low: Array  # ()
     f_high: Array  # ()
     blame: Array  # (n,) roughly each arm's part in the range, up to a common factor
+
+
+def coarsen(height: Array) -> Array:
+    """Round up to 8 bits. An iteration magnifies rounding, which differs between compilations."""
+    return reduce_precision(height * (1 + 2.0**-8), exponent_bits=11, mantissa_bits=8)
 
 
 def times(a: Array, b: Array) -> Array:

@@ -15,7 +15,7 @@ from optax.projections import projection_box
 from afe_jax._checks import Array
 from afe_jax._objective import Objective
 from afe_jax._sums import sums, total
-from afe_jax.bounds.region import Region, Remainder
+from afe_jax.bounds.region import Region, Remainder, coarsen
 
 # Gradients are taken this share of the box inside it, as entropy and square roots have no finite
 # one on the edge of a range.
@@ -56,11 +56,16 @@ def search_remainder(
     tangent = jnp.where(free, gradient, 0)
     noise_floor = _ROUNDING * (jnp.abs(value) + total(jnp.abs(slope * region.anchor)))
 
+    def ascent(sign: Array, tilt: Array, g: Array) -> Array:
+        """Long steps would blow rounding noise up into a real move, so it counts as 0."""
+        excess = g - tilt * slope
+        return jnp.where(~free | (abs(excess) < _ROUNDING * abs(slope)), 0, sign * excess * axes)
+
     def step(sign: Array, tilt: Array, index: Array, c: _Climber) -> _Climber:
         """Towards the maximum of sign·(f − tilt·slope·d), by a Barzilai-Borwein step."""
         point = _project(c.point + c.length * c.uphill, c.overshoot, floor, ceiling)
         f_here, g_here = f.value_and_gradient(region.anchor + point * axes)
-        uphill = jnp.where(free, sign * (g_here - tilt * slope) * axes, 0)
+        uphill = ascent(sign, tilt, g_here)
         move = point - c.point
         linear, tangential, rise_before, rise_now, distance, steepness, outward, norm, corner = (
             sums(
@@ -97,8 +102,7 @@ def search_remainder(
         )
 
     def climb(sign: Array, tilt: Array, heading: Array) -> _Climber:
-        at_anchor = sign * (tangent - tilt * jnp.where(free, slope, 0)) * axes
-        heading = jnp.where(heading == 0, at_anchor, heading * (ceiling - floor))
+        heading = jnp.where(heading == 0, ascent(sign, tilt, gradient), heading * (ceiling - floor))
         length, zero = _long_step(total(heading**2)), jnp.float64(0)
         start = _Climber(
             point=jnp.zeros(f.n),
@@ -126,7 +130,7 @@ def search_remainder(
     signs = jnp.array([-1.0, 1.0])
     found = jax.vmap(jax.vmap(climb, (None, 0, 0)), (0, None, None))(signs, tilts, headings)
 
-    fall, rise = _coarsen(found.best[:, 1:].max(axis=1))
+    fall, rise = coarsen(found.best[:, 1:].max(axis=1))
     f_fall = jnp.maximum(value - found.f_low.min(), found.best[0, 0])
     f_rise = jnp.maximum(found.f_high.max() - value, found.best[1, 0])
     slack = _SLACK * (f_fall + f_rise)
@@ -136,15 +140,10 @@ def search_remainder(
     return Remainder(
         low=jnp.where(bounded, -fall, -jnp.inf),
         high=jnp.where(bounded, rise, jnp.inf),
-        f_low=jnp.where(bounded, value - _coarsen(f_fall + slack), -jnp.inf),
-        f_high=jnp.where(bounded, value + _coarsen(f_rise + slack), jnp.inf),
-        blame=jnp.where(free, drift * region.reach, 0),
+        f_low=jnp.where(bounded, value - coarsen(f_fall + slack), -jnp.inf),
+        f_high=jnp.where(bounded, value + coarsen(f_rise + slack), jnp.inf),
+        blame=jnp.where(free, coarsen(drift * region.reach), 0),
     )
-
-
-def _coarsen(height: Array) -> Array:
-    """Round up to 8 bits. A climb magnifies rounding, which differs between compilations."""
-    return jax.lax.reduce_precision(height * (1 + 2.0**-8), exponent_bits=11, mantissa_bits=8)
 
 
 def _jumps(slope_before: Array, slope_after: Array, change: Array, noise_floor: Array) -> Array:

@@ -22,9 +22,12 @@ class Row(NamedTuple):
     at_most: float = np.inf
 
     def cells(self) -> list[str]:
+        cells = [self.name, self.measured, f"{self.figure:.3g}{self.unit}"]
+        if (self.at_least, self.at_most) == (0, np.inf):
+            return [*cells, "none", ""]
         target = f"≥ {self.at_least:g}" if self.at_least else f"≤ {self.at_most:g}"
         met = "yes" if self.at_least <= self.figure <= self.at_most else "no"
-        return [self.name, self.measured, f"{self.figure:.3g}{self.unit}", target + self.unit, met]
+        return [*cells, target, met]
 
 
 def seconds(run: Callable[[], Any]) -> float:

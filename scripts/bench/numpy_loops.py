@@ -37,7 +37,8 @@ def anytime_squared_norm(
     n, level = mu.size, log(2 / (0.95 * DELTA))
     box_level, ball_level = log(6 * n * 32 * 20 / DELTA), log(2 * 32 * 20 / DELTA)
     pulls, total, slope_sum = np.zeros((3, n))
-    counts, mean, bet, weight, gain, penalty = np.ones(n), np.zeros(n), 0.0, 0.0, 0.0, 0.0
+    counts, mean = np.ones(n), 0 * mu
+    bet, weight, gain, penalty = 0.0, 0.0, 0.0, 0.0
     while True:
         batch = mu + rng.standard_normal(n) / np.sqrt(counts)
         stake = 2 * bet * mean

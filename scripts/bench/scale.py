@@ -8,12 +8,13 @@ import numpy as np
 import afe_jax as afe
 from scripts import problems
 from scripts.bench.measuring import Row, median_seconds, peak_gigabytes, seconds
-from scripts.bench.speed import coin_simulator, draw_instances
-from scripts.problems import Array, sum_of_squares
+from scripts.bench.speed import coin_simulator, draw_instances, estimate_norm
+from scripts.problems import Array
 
 
 def _estimate(key: jax.Array, profile: Array) -> afe.Result:
-    return afe.estimate(sum_of_squares, afe.oracles.Gaussian(20 * profile), key=key, epsilon=1e-2)
+    """By the search, which takes more time and memory than the closed form."""
+    return estimate_norm(key, (profile,), afe.bounds.ProjectedGradient(separable=False))
 
 
 def growth() -> list[Row]:

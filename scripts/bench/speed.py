@@ -25,6 +25,11 @@ class Race(NamedTuple):
     target: float
 
 
+def estimate_norm(key: jax.Array, instance: Any, bounds: Any = None) -> afe.Result:
+    oracle = afe.oracles.Gaussian(20 * instance[0])
+    return afe.estimate(sum_of_squares, oracle, key=key, epsilon=1e-2, bounds=bounds)
+
+
 RACES = {
     "the paper's squared norm, practical tuning, ε = 1e-4": Race(
         lambda key, x: afe.paper.estimate_squared_norm(
@@ -34,11 +39,14 @@ RACES = {
         target=5,
     ),
     "`afe.estimate`, squared norm, ε = 1e-2": Race(
-        lambda key, x: afe.estimate(
-            sum_of_squares, afe.oracles.Gaussian(20 * x[0]), key=key, epsilon=1e-2
-        ),
+        estimate_norm,
         lambda rng, x: numpy_loops.anytime_squared_norm(rng, 20 * x[0], 1e-2),
         target=3,
+    ),
+    "the same with `separable=False`, which runs the search that a general f needs": Race(
+        partial(estimate_norm, bounds=afe.bounds.ProjectedGradient(separable=False)),
+        lambda rng, x: numpy_loops.anytime_squared_norm(rng, 20 * x[0], 1e-2),
+        target=0,
     ),
     "`afe.estimate`, strata, ε = 2e-4": Race(
         lambda key, x: afe.estimate(
@@ -69,7 +77,7 @@ def _sweep_beside_loop(name: str, race: Race) -> Row:
         ours, lambda: [race.loop(rng, x) for x in zip(*instances, strict=True)]
     )
     measured = f"{fast:.3f} s, NumPy loop {slow:.3f} s; compiling {first - fast:.1f} s"
-    return Row(name, measured, slow / fast, "× faster", at_least=race.target)
+    return Row(name, measured, slow / fast, "× the speed", at_least=race.target)
 
 
 def binomial() -> list[Row]:

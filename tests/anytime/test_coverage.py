@@ -95,9 +95,15 @@ def test_a_rare_event_is_not_stopped_by_a_run_of_zeros():
             assert result.total_pulls.min() >= np.log(1 / delta) / 2e-4
 
 
-@pytest.mark.parametrize(
-    "bounds", [None, afe.bounds.Lipschitz(2), afe.bounds.Interval()], ids=lambda b: type(b).__name__
-)
+BOUNDS = {
+    "closed form": afe.bounds.ProjectedGradient(),
+    "search": afe.bounds.ProjectedGradient(separable=False),
+    "Lipschitz": afe.bounds.Lipschitz(2),
+    "Interval": afe.bounds.Interval(),
+}
+
+
+@pytest.mark.parametrize("bounds", BOUNDS.values(), ids=BOUNDS)
 def test_the_remainder_alone_covers_at_a_zero_gradient(bounds):
     oracle = afe.oracles.Gaussian(np.zeros(20), np.geomspace(0.3, 3, 20))
     run = over_keys(
@@ -106,6 +112,6 @@ def test_the_remainder_alone_covers_at_a_zero_gradient(bounds):
         )
     )
     result = run(keys(1000))
-    assert result.ok.all() and np.all(result.certified == (bounds is not None))
+    assert result.ok.all() and np.all(result.certified == bounds.encloses)
     assert ever_misses(result, 0.0).mean() <= 0.3
     assert np.median(result.total_pulls) < 2e6

@@ -81,7 +81,8 @@ def through_a_ref(y):
     ],
 )
 def test_structure_is_never_overstated(f, affine, separable):
-    assert bind(f, 3).structure[:2] == (affine, separable)
+    structure = bind(f, 3).structure
+    assert (structure.affine, structure.separable) == (affine, separable)
 
 
 def test_a_bad_box_is_refused():
