@@ -46,8 +46,11 @@ def proved_deviations(problem: Problem, seen: Moments) -> Deviations:
 
 
 def practical_deviations(problem: Problem, seen: Moments) -> Deviations:
-    """The appendix's width √(log(1/δ)/count), in units of the range or else of σ̂."""
+    """The appendix's width √(log(1/δ)/count), which is for unit noise, times the noise's scale.
+
+    As in Algorithm 1, that scale is half the range. Without a range it is σ̂.
+    """
     sigma, noise = jnp.sqrt(seen.variance), problem.noise
-    unit = noise.high - noise.low if isinstance(noise, Bounded) else sigma
+    unit = (noise.high - noise.low) / 2 if isinstance(noise, Bounded) else sigma
     width = unit * jnp.sqrt(-jnp.log(problem.delta) / seen.count)
     return Deviations(jnp.maximum(sigma - width, 0), sigma + width, width)
