@@ -110,7 +110,7 @@ def draw(ax: Any, rows: list[Row]) -> None:
         ax.loglog(*np.transpose(points), label=label, **STYLES[style] | {"linestyle": "none"})
     ax.axhline(1, label="a sampler that knew the answer", **STYLES["theory"])
     ax.set(xlabel="the fewest samples possible", ylabel="samples used ÷ the fewest possible")
-    ax.set_ylim(0.8, 1e5)
+    ax.set_ylim(0.8, 3e3)
     ax.legend(fontsize=9, loc="upper right")
 
 
