@@ -73,7 +73,8 @@ def allocation(
     else:
         ax.set_xticks(arms, [str(label) for label in labels], rotation=45, ha="right")
     ax.set(xlabel="arm", ylabel="samples")
-    ax.legend()
+    ax.margins(y=0.15)  # room for the legend above the bars
+    ax.legend(ncols=3, loc="upper center")
     return ax
 
 
