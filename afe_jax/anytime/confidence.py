@@ -62,7 +62,7 @@ def find_anchor(problem: Problem, seen: Moments) -> Array:
     noise = problem.noise
     if not isinstance(noise, Bounded):
         return seen.mean
-    margin = (noise.high - noise.low) * problem.unseen_share(seen.count) / (2 * seen.count + 2)
+    margin = problem.span * problem.unseen_share(seen.count) / (2 * seen.count + 2)
     return jnp.clip(seen.mean, noise.low + margin, noise.high - margin)
 
 
@@ -108,7 +108,7 @@ def find_region(
     if isinstance(noise, Bounded):
         odds = snap(jnp.sqrt(2 * level / evidence.surprise), largest=4)
         t = odds / (1 + odds)
-        width = (noise.high - noise.low) * (level + psi(t) * evidence.surprise) / (t * weight)
+        width = problem.span * (level + psi(t) * evidence.surprise) / (t * weight)
     else:
         t = snap(jnp.sqrt(2 * level / seen.count), largest=3)
         width = times(scale, (level + t**2 * seen.count / 2) / (t * weight))

@@ -227,7 +227,7 @@ class KnownScaleListing(Listing):
                 "This algorithm needs SubGaussian or Bounded noise, not UnknownGaussian. "
                 "Use afe.paper.estimate_heteroskedastic, afe.estimate or afe.threshold."
             )
-        return noise.scale if isinstance(noise, SubGaussian) else (noise.high - noise.low) / 2
+        return noise.scale if isinstance(noise, SubGaussian) else self.problem.span / 2
 
     @property
     def curvature(self) -> Array:
