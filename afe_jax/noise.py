@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax._pytree import Node
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array
+from afe_jax._core.pytree import Node
 
 __all__ = ["Bounded", "Noise", "SubGaussian", "UnknownGaussian"]
 
@@ -16,58 +16,58 @@ class SubGaussian(Node):
     """
 
     def __init__(self, scale: Any = 1.0) -> None:
-        self.scale = _checks.as_per_arm("scale", scale, _checks.nonnegative)
+        self.scale = checks.as_per_arm("scale", scale, checks.nonnegative)
 
-    def _per_arm(self, n: int) -> "SubGaussian":
-        return SubGaussian(_checks.as_per_arm("scale", self.scale, n=n))
+    def per_arm(self, n: int) -> "SubGaussian":
+        return SubGaussian(checks.as_per_arm("scale", self.scale, n=n))
 
-    def _is_valid(self) -> Array:
-        return _checks.nonnegative(self.scale).all()
+    def is_valid(self) -> Array:
+        return checks.nonnegative(self.scale).all()
 
 
 class Bounded(Node):
     """Samples that always lie in [low, high]. Their variance is learned as they arrive."""
 
     def __init__(self, low: Any = 0.0, high: Any = 1.0) -> None:
-        self.low = _checks.as_per_arm("low", low)
+        self.low = checks.as_per_arm("low", low)
         n = self.low.size if self.low.ndim else None
-        self.high = _checks.as_per_arm("high", high, n=n)
-        _checks.require("high - low", self.high - self.low, _checks.nonnegative, "at least 0")
+        self.high = checks.as_per_arm("high", high, n=n)
+        checks.require("high - low", self.high - self.low, checks.nonnegative, "at least 0")
 
-    def _per_arm(self, n: int) -> "Bounded":
-        return Bounded(_checks.as_per_arm("low", self.low, n=n), self.high)
+    def per_arm(self, n: int) -> "Bounded":
+        return Bounded(checks.as_per_arm("low", self.low, n=n), self.high)
 
-    def _is_valid(self) -> Array:
-        return _checks.nonnegative(self.high - self.low).all()
+    def is_valid(self) -> Array:
+        return checks.nonnegative(self.high - self.low).all()
 
-    def _excludes(self, value: Array) -> Array:
-        return _is_outside(value, self.low, self.high)
+    def excludes(self, value: Array) -> Array:
+        return is_outside(value, self.low, self.high)
 
 
 class UnknownGaussian(Node):
     """Gaussian noise whose standard deviation is unknown and may differ between arms."""
 
-    def _per_arm(self, n: int) -> "UnknownGaussian":
+    def per_arm(self, n: int) -> "UnknownGaussian":
         return self
 
-    def _is_valid(self) -> Array:
+    def is_valid(self) -> Array:
         return True
 
 
 Noise = SubGaussian | Bounded | UnknownGaussian
 
 
-def _is_outside(value: Array, low: Array, high: Array) -> Array:
+def is_outside(value: Array, low: Array, high: Array) -> Array:
     """Whether `value` is outside the range by more than rounding."""
     slack = 1e-12 * (high - low) + 1e-15 * (abs(low) + abs(high))
     return (value < low - slack) | (value > high + slack)
 
 
-def _for_arms(noise: Any, n: int) -> Any:
+def for_arms(noise: Any, n: int) -> Any:
     """Check that `noise` is a noise model, and give it one parameter per arm."""
     if not isinstance(noise, Noise):
         raise TypeError(
             "noise must be afe.noise.SubGaussian(scale), afe.noise.Bounded(low, high) or "
             f"afe.noise.UnknownGaussian(), but got {noise!r:.80}."
         )
-    return noise._per_arm(n)
+    return noise.per_arm(n)

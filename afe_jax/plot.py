@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from afe_jax import _checks
+from afe_jax._core import checks
 from afe_jax.result import Result
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ def allocation(
     if labels is not None and len(labels) != pulls.size:
         raise ValueError(f"labels must have one entry per arm ({pulls.size}), not {len(labels)}.")
     if optimal is not None:
-        optimal = _checks.as_per_arm("optimal", optimal, _checks.nonnegative, pulls.size)
+        optimal = checks.as_per_arm("optimal", optimal, checks.nonnegative, pulls.size)
     ax = _axes(ax)
     if pulls.size <= 200:
         ax.bar(arms, pulls, color=_BLUE, label="drawn")
@@ -85,8 +85,8 @@ def gain(
 
     Call it again on the same `ax` to add a series.
     """
-    predicted = _checks.as_vector("predicted", predicted)
-    measured = _checks.as_per_arm("measured", measured, n=predicted.size)
+    predicted = checks.as_vector("predicted", predicted)
+    measured = checks.as_per_arm("measured", measured, n=predicted.size)
     ax = _axes(ax)
     series = len(ax.collections) % 3
     if not ax.lines:

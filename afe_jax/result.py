@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from afe_jax._checks import Array, is_traced
-from afe_jax._pytree import record
+from afe_jax._core.arrays import Array
+from afe_jax._core.checks import is_traced
+from afe_jax._core.pytree import record
 
 __all__ = ["History", "Result", "Status"]
 

@@ -8,9 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax._objective import Function, bind
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array
+from afe_jax._core.objective import Function, bind
 
 __all__ = [
     "gain",
@@ -86,7 +86,7 @@ def upper_bound(
 
     L is `lipschitz` times max σᵢ². The first term is at least 10n, as B₀ is at least n.
     """
-    lipschitz = _checks.as_scalar("lipschitz", lipschitz, _checks.nonnegative)
+    lipschitz = checks.as_scalar("lipschitz", lipschitz, checks.nonnegative)
     return _explicit_bound(_importance(f, mu, scale, args), scale, epsilon, delta, lipschitz, 2)
 
 
@@ -101,25 +101,25 @@ def _explicit_bound(
 ) -> Array:
     epsilon, delta = _as_goal(epsilon, delta)
     n = importance.size
-    curvature = lipschitz * _checks.as_float("scale", scale).max() ** 2
+    curvature = lipschitz * checks.as_float("scale", scale).max() ** 2
     start = jnp.maximum(85 * n**power * curvature * jnp.log(12 * n / delta) / epsilon, 10 * n)
     return start + 360 * (importance.sum() / epsilon) ** 2 * jnp.log(6 / delta)
 
 
 def _importance(f: Function, mu: Any, scale: Any, args: Any) -> Array:
     """|gᵢ|σᵢ, which is 0 for an arm without noise even where its gradient is infinite."""
-    mu = _checks.as_vector("mu", mu)
-    scale = _checks.as_per_arm("scale", scale, _checks.nonnegative, mu.size)
+    mu = checks.as_vector("mu", mu)
+    scale = checks.as_per_arm("scale", scale, checks.nonnegative, mu.size)
     gradient = bind(f, mu.size, args).gradient(mu)
     return jnp.where(scale == 0, 0, jnp.abs(gradient) * scale)
 
 
 def _root_costs(costs: Any, n: int) -> Array:
-    return jnp.sqrt(_checks.as_per_arm("costs", costs, _checks.positive, n))
+    return jnp.sqrt(checks.as_per_arm("costs", costs, checks.positive, n))
 
 
 def _as_goal(epsilon: Any, delta: Any) -> tuple[Array, Array]:
     return (
-        _checks.as_scalar("epsilon", epsilon, _checks.positive),
-        _checks.as_scalar("delta", delta, _checks.probability),
+        checks.as_scalar("epsilon", epsilon, checks.positive),
+        checks.as_scalar("delta", delta, checks.probability),
     )

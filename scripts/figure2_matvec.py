@@ -24,7 +24,7 @@ class PermutedColumns(afe.oracles.Oracle):
         self.noise = afe.noise.SubGaussian(SCALE)
         self.sizes = np.full(self.n, running_sums.shape[1] - 1)
 
-    def _draw_next(self, run_key: jax.Array, index: Array, drawn: Array, counts: Array) -> Any:
+    def draw_next(self, run_key: jax.Array, index: Array, drawn: Array, counts: Array) -> Any:
         before, after = (
             self.running_sums[jnp.arange(self.n), end.astype(int)]
             for end in (drawn, drawn + counts)

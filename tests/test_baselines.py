@@ -12,7 +12,7 @@ from tests.support import KEY, keys, over_keys
 RNG = np.random.default_rng(0)
 A = RNG.normal([[3], [-2], [0.1], [0]], 1, (4, 60)) / 60
 MATVEC = afe.oracles.MatVec(A, np.ones(60), afe.noise.SubGaussian(1))
-SAMPLES = np.asarray(MATVEC._read_in_order(KEY))
+SAMPLES = np.asarray(MATVEC.read_in_order(KEY))
 
 
 def pull_greedily(index, first, budget):

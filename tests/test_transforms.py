@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import afe_jax as afe
-from afe_jax import _driver
+from afe_jax._drivers import steps
 from afe_jax.oracles import Bernoulli, Gaussian
 from tests.support import KEY, assert_same_run, keys
 
@@ -59,7 +59,7 @@ def test_500_vmapped_runs_equal_single_runs_that_compile_once(name, monkeypatch)
     assert batch.ok.all()
 
     chex.clear_trace_counter()
-    monkeypatch.setattr(_driver, "summarize", chex.assert_max_traces(_driver.summarize, n=1))
+    monkeypatch.setattr(steps, "summarize", chex.assert_max_traces(steps.summarize, n=1))
     for i in range(500):
         key, means, epsilon, delta, weights = (x[i] for x in inputs)
         if i % 2:  # other types for the same values

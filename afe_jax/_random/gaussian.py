@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from afe_jax._fusion import computed_once
+from afe_jax._core.fusion import computed_once
 from afe_jax._random.elementary import log_ratio, polynomial, sin_pi
 from afe_jax._random.rejection import by_rejection
 from afe_jax._random.streams import Purpose, element_seeds, uniform

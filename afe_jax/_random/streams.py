@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from afe_jax._fusion import computed_once
+from afe_jax._core.fusion import computed_once
 
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 

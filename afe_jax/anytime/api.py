@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from afe_jax._objective import Function
-from afe_jax._problem import Problem
-from afe_jax._run import run
+from afe_jax._core.objective import Function
+from afe_jax._core.problem import Problem
+from afe_jax._drivers.run import run
 from afe_jax.anytime.goal import Estimate, Threshold
 from afe_jax.anytime.method import Anytime
 from afe_jax.bounds import Bounds

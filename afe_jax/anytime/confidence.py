@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.lax import reduce_precision
 
-from afe_jax._checks import Array
-from afe_jax._moments import Moments
-from afe_jax._problem import Problem
-from afe_jax._sums import sums, total
+from afe_jax._core.arrays import Array, times
+from afe_jax._core.moments import Moments
+from afe_jax._core.problem import Problem
+from afe_jax._core.sums import sums, total
 from afe_jax.anytime.state import ArmEvidence
-from afe_jax.bounds.region import Region, times
+from afe_jax.bounds.region import Region
 from afe_jax.noise import Bounded, SubGaussian
 
 _GRID = 32

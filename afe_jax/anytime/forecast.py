@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.lax import reduce_precision
 
-from afe_jax._checks import Array
-from afe_jax._problem import Problem
-from afe_jax._sums import sums
+from afe_jax._core.arrays import Array
+from afe_jax._core.problem import Problem
+from afe_jax._core.sums import sums
 from afe_jax.anytime.confidence import active_arms
 from afe_jax.anytime.goal import Goal
 from afe_jax.anytime.state import State
@@ -49,7 +49,9 @@ def describe_arms(problem: Problem, goal: Goal, state: State) -> Arms:
     return Arms(
         active=active,
         importance=jnp.where(active, slope * _guess_deviation(problem, goal, state), 0),
-        curvature=zeros if affine else jnp.where(active, remainder * outlook.blame * pulls, 0),
+        curvature=zeros
+        if affine
+        else jnp.where(active, remainder * outlook.contribution * pulls, 0),
         reach=jnp.where(active, slope * problem.span, 0) if bounded else zeros,
         remainder=remainder,
     )

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax._problem import Progress, first_status
-from afe_jax._pytree import Node
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array
+from afe_jax._core.problem import Progress, first_status
+from afe_jax._core.pytree import Node
 from afe_jax.result import Status
 
 
@@ -25,19 +25,19 @@ class Estimate(Node):
                 "max_pulls (a budget)."
             )
         # Beside the other tolerance, a 0 only means that this one is unused.
-        holds = _checks.positive if epsilon is None or rtol is None else _checks.nonnegative
+        holds = checks.positive if epsilon is None or rtol is None else checks.nonnegative
         self.epsilon, self.rtol = (
-            np.float64(0) if value is None else _checks.as_scalar(name, value, holds)
+            np.float64(0) if value is None else checks.as_scalar(name, value, holds)
             for name, value in (("epsilon", epsilon), ("rtol", rtol))
         )
         self.budget_only = np.bool_(epsilon is None and rtol is None)
         if not self.budget_only:
-            _checks.require(
-                "epsilon", self.epsilon + self.rtol, _checks.positive, "positive if rtol is 0"
+            checks.require(
+                "epsilon", self.epsilon + self.rtol, checks.positive, "positive if rtol is 0"
             )
 
     def is_valid(self) -> Array:
-        in_range = _checks.nonnegative(self.epsilon) & _checks.nonnegative(self.rtol)
+        in_range = checks.nonnegative(self.epsilon) & checks.nonnegative(self.rtol)
         return in_range & (self.budget_only | (self.epsilon + self.rtol > 0))
 
     def target(self, estimate: Array, error: Array) -> Array:
@@ -77,11 +77,11 @@ class Threshold(Node):
     is_decision = True
 
     def __init__(self, tau: Any, epsilon: Any) -> None:
-        self.tau = _checks.as_scalar("tau", tau)
-        self.epsilon = _checks.as_scalar("epsilon", epsilon, _checks.nonnegative)
+        self.tau = checks.as_scalar("tau", tau)
+        self.epsilon = checks.as_scalar("epsilon", epsilon, checks.nonnegative)
 
     def is_valid(self) -> Array:
-        return _checks.finite(self.tau) & _checks.nonnegative(self.epsilon)
+        return checks.finite(self.tau) & checks.nonnegative(self.epsilon)
 
     def target(self, estimate: Array, error: Array) -> Array:
         # A bet on too wide a gap loses what later rounds must win back, so bet low.

@@ -5,12 +5,12 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax._moments import Moments
-from afe_jax._problem import Problem
-from afe_jax._pytree import Node
-from afe_jax._sums import sums
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array
+from afe_jax._core.moments import Moments
+from afe_jax._core.problem import Problem
+from afe_jax._core.pytree import Node
+from afe_jax._core.sums import sums
 from afe_jax.anytime import plan, update
 from afe_jax.anytime.confidence import active_arms
 from afe_jax.anytime.goal import Goal
@@ -22,10 +22,10 @@ class Anytime(Node):
         self.problem = problem
         self.goal = goal
         costs = 1.0 if costs is None else costs
-        self.costs = _checks.as_per_arm("costs", costs, _checks.positive, problem.n)
+        self.costs = checks.as_per_arm("costs", costs, checks.positive, problem.n)
 
     def start(self) -> State:
-        valid = self.problem.is_valid() & self.goal.is_valid() & _checks.positive(self.costs).all()
+        valid = self.problem.is_valid() & self.goal.is_valid() & checks.positive(self.costs).all()
         return update.start(self.problem, valid)
 
     def plan(self, state: State) -> State:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.lax import reduce_precision
 
-from afe_jax._checks import Array
-from afe_jax._problem import Problem, first_status
-from afe_jax._sums import sums, total
+from afe_jax._core.arrays import Array
+from afe_jax._core.problem import Problem, first_status
+from afe_jax._core.sums import sums, total
 from afe_jax.anytime.forecast import CAP, SURCHARGE, Arms, Forecast, describe_arms, forecast_run
 from afe_jax.anytime.goal import Goal
 from afe_jax.anytime.state import State
@@ -86,7 +86,7 @@ def _take_stock(
         costs * forecast.counts,
         squares * inverse,
         jnp.where(arms.active, squares / room, 0),
-        state.outlook.blame * jnp.where(arms.active, jnp.maximum(pulls, 1) * inverse, 1),
+        state.outlook.contribution * jnp.where(arms.active, jnp.maximum(pulls, 1) * inverse, 1),
     )
 
     # A fraction x of the forecast run adds xΛ* to Λ and xΨ* to Ψ. Find the x at which

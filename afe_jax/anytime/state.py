@@ -1,9 +1,9 @@
 """What the anytime algorithm carries from round to round. Symbols follow docs/derivation.md."""
 
-from afe_jax._checks import Array
-from afe_jax._moments import Moments
-from afe_jax._problem import Progress
-from afe_jax._pytree import record
+from afe_jax._core.arrays import Array
+from afe_jax._core.moments import Moments
+from afe_jax._core.problem import Progress
+from afe_jax._core.pytree import record
 
 
 @record
@@ -35,7 +35,7 @@ class Outlook:
     penalty: Array  # () Ψ
     estimate: Array  # () of f(μ)
     remainder: Array  # () half the range of h; infinite while it is unbounded
-    blame: Array  # (n,) each arm's share of the remainder
+    contribution: Array  # (n,) each arm's share of the remainder
 
 
 @record

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
-from afe_jax._checks import Array
-from afe_jax._moments import Moments
-from afe_jax._problem import Problem, Progress, first_status
-from afe_jax._sums import sums, total
+from afe_jax._core.arrays import Array, times
+from afe_jax._core.moments import Moments
+from afe_jax._core.problem import Problem, Progress, first_status
+from afe_jax._core.sums import sums, total
 from afe_jax.anytime import confidence
 from afe_jax.anytime.state import ArmEvidence, Martingale, Outlook, State
-from afe_jax.bounds.region import Remainder, times
+from afe_jax.bounds.region import Remainder
 from afe_jax.noise import Bounded, SubGaussian, UnknownGaussian
 from afe_jax.result import Status
 
@@ -53,7 +53,7 @@ def start(problem: Problem, valid: Array) -> State:
             penalty=zero,
             estimate=jnp.float64(jnp.nan),
             remainder=jnp.float64(0 if affine else jnp.inf),
-            blame=zeros + 1 / n,
+            contribution=zeros + 1 / n,
         ),
         bet=zero,
     )
@@ -82,12 +82,12 @@ def update(problem: Problem, state: State, batch: Moments) -> State:
         slope = jnp.where(martingale.weight > 0, martingale.slope / martingale.weight, gradient)
         scale = noise.scale if isinstance(noise, SubGaussian) else scale_bound
         region = confidence.find_region(problem, seen, evidence, anchor, scale, region_delta)
-        remainder = problem.bounds._remainder(problem.f, region, slope)
+        remainder = problem.bounds.remainder(problem.f, region, slope)
 
-    size, shift, total_blame = sums(
+    size, shift, total_contribution = sums(
         steepness * _magnitude(problem, anchor),
         times(gradient, seen.mean - anchor),
-        remainder.blame,
+        remainder.contribution,
     )
     penalty = martingale.penalty
     if scale_bound is not None:
@@ -102,7 +102,7 @@ def update(problem: Problem, state: State, batch: Moments) -> State:
     # Step back from the anchor to the means, or many rare arms would add up to a bias.
     estimate = value + shift
     half_range = (remainder.high - remainder.low) / 2
-    blame = remainder.blame / total_blame
+    contribution = remainder.contribution / total_contribution
     outlook = Outlook(
         anchor=anchor,
         gradient=gradient,
@@ -110,7 +110,7 @@ def update(problem: Problem, state: State, batch: Moments) -> State:
         penalty=penalty,
         estimate=estimate,
         remainder=jnp.where(half_range < jnp.inf, jnp.maximum(half_range, 0), jnp.inf),
-        blame=jnp.where(jnp.isfinite(blame), blame, 1 / problem.n),
+        contribution=jnp.where(jnp.isfinite(contribution), contribution, 1 / problem.n),
     )
     progress = _narrow(problem, state.progress, low, high, estimate)
     return replace(
@@ -183,7 +183,7 @@ def _affine_remainder(
         high=jnp.float64(0),
         f_low=value + fall,
         f_high=value + rise,
-        blame=jnp.ones(problem.n),
+        contribution=jnp.ones(problem.n),
     )
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax._objective import Function
-from afe_jax._problem import Problem
-from afe_jax._pytree import jit_arrays
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array
+from afe_jax._core.objective import Function
+from afe_jax._core.problem import Problem
+from afe_jax._core.pytree import jit_arrays
 from afe_jax.baselines._shared import as_problem, point_estimate, usable_budget
 from afe_jax.oracles import Oracle
 from afe_jax.result import Result, warn_on_fault
@@ -43,8 +43,8 @@ def mc_ucb(
     """
     problem = as_problem(f, oracle, max_pulls, args=args, delta=delta, most=_MOST_PULLS)
     if beta is not None:
-        beta = _checks.as_scalar("beta", beta, _checks.nonnegative)
-    result = _run(problem, oracle, _checks.as_key(key), beta)
+        beta = checks.as_scalar("beta", beta, checks.nonnegative)
+    result = _run(problem, oracle, checks.as_key(key), beta)
     warn_on_fault(result)
     return result
 
@@ -61,7 +61,7 @@ def _run(problem: Problem, oracle: Oracle, key: jax.Array, beta: Array | None) -
         indices, moments = carry
         arm = jnp.argmax(indices)
         count, mean, squares = moments[arm]
-        shift = oracle._draw_one(key, step, arm, count) - mean
+        shift = oracle.draw_one(key, step, arm, count) - mean
         count += 1
         mean, squares = mean + shift / count, squares + shift**2 * (1 - 1 / count)
         index = weights[arm] * (jnp.sqrt(squares / count) + 2 * beta / jnp.sqrt(count)) / count

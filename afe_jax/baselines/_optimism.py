@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax._problem import Problem
-from afe_jax._pytree import jit_arrays
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array
+from afe_jax._core.problem import Problem
+from afe_jax._core.pytree import jit_arrays
 from afe_jax.baselines._shared import as_problem, point_estimate, usable_budget
 from afe_jax.noise import SubGaussian
 from afe_jax.oracles import MatVec
@@ -35,8 +35,8 @@ def optimism(
     if oracle.A.size > _MOST_ENTRIES:
         raise ValueError(f"A has more than {_MOST_ENTRIES:,} entries. Use afe.estimate.")
     problem = as_problem(squared_norm, oracle, max_pulls, delta=delta)
-    index = _checks.as_choice("index", index, ("usual", "printed"))
-    result = _run(problem, oracle, _checks.as_key(key), index)
+    index = checks.as_choice("index", index, ("usual", "printed"))
+    result = _run(problem, oracle, checks.as_key(key), index)
     warn_on_fault(result)
     return result
 
@@ -45,7 +45,7 @@ def optimism(
 def _run(problem: Problem, oracle: MatVec, key: jax.Array, index: str) -> Result:
     (n, d), scale = oracle.A.shape, oracle.noise.scale
     counts = jnp.arange(1.0, d + 1)[None, :]
-    means = _scan_rows(jnp.add, oracle._read_in_order(key)) / counts
+    means = _scan_rows(jnp.add, oracle.read_in_order(key)) / counts
     bonus = scale[:, None] * jnp.sqrt(-jnp.log(problem.delta))
     top = jnp.abs(means) + bonus / jnp.sqrt(counts) if index == "usual" else means + bonus / counts
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax._objective import Function
-from afe_jax._problem import MAX_PULLS_PER_ARM, Problem, first_status
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array
+from afe_jax._core.objective import Function
+from afe_jax._core.problem import MAX_PULLS_PER_ARM, Problem, first_status
 from afe_jax.oracles import Oracle
 from afe_jax.result import Result, Status
 
@@ -21,12 +21,12 @@ def as_problem(
     delta: Any = 0.01,
     most: float = MAX_PULLS_PER_ARM,
 ) -> Problem:
-    budget = _checks.as_scalar("max_pulls", max_pulls)
-    _checks.require("max_pulls", budget, lambda b: b <= most, f"at most {most:.3g}")
+    budget = checks.as_scalar("max_pulls", max_pulls)
+    checks.require("max_pulls", budget, lambda b: b <= most, f"at most {most:.3g}")
     problem = Problem(
         f, oracle, delta=delta, args=args, bounds=None, max_pulls=budget, allocation="uniform"
     )
-    problem.pull_limit = _checks.as_float("most", most)
+    problem.pull_limit = checks.as_float("most", most)
     return problem
 
 

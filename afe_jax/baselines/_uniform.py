@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax._objective import Function
-from afe_jax._problem import Problem
-from afe_jax._pytree import jit_arrays
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array
+from afe_jax._core.objective import Function
+from afe_jax._core.problem import Problem
+from afe_jax._core.pytree import jit_arrays
 from afe_jax.baselines._shared import as_problem, point_estimate, usable_budget
 from afe_jax.oracles import Oracle
 from afe_jax.result import Result, warn_on_fault
@@ -25,7 +25,7 @@ def uniform(f: Function, oracle: Oracle, *, key: Any, max_pulls: Any, args: Any 
     >>> afe.baselines.uniform(sum, oracle, key=jax.random.key(0), max_pulls=100).pulls.tolist()
     [34, 33, 33]
     """
-    result = _run(as_problem(f, oracle, max_pulls, args=args), oracle, _checks.as_key(key))
+    result = _run(as_problem(f, oracle, max_pulls, args=args), oracle, checks.as_key(key))
     warn_on_fault(result)
     return result
 
@@ -33,7 +33,7 @@ def uniform(f: Function, oracle: Oracle, *, key: Any, max_pulls: Any, args: Any 
 @jit_arrays
 def _run(problem: Problem, oracle: Oracle, key: jax.Array) -> Result:
     counts = _split_evenly(problem, usable_budget(problem))
-    batch = oracle._draw_next(key, jnp.int32(0), jnp.zeros(problem.n), counts)
+    batch = oracle.draw_next(key, jnp.int32(0), jnp.zeros(problem.n), counts)
     return point_estimate(problem, problem.f(batch.mean), counts, rounds=1)
 
 

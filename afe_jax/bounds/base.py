@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax._objective import Function, Objective, bind
-from afe_jax._pytree import Node
-from afe_jax.bounds.region import Region, Remainder, times
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array, times
+from afe_jax._core.objective import Function, Objective, bind
+from afe_jax._core.pytree import Node
+from afe_jax.bounds.region import Region, Remainder
 
 SHELLS = 4
 
@@ -30,13 +30,13 @@ class Bounds(Node):
         """The signed elementwise (min, max) of ∇f(y, *args) over low ≤ y ≤ high."""
         raise NotImplementedError(f"{type(self).__name__} must define gradient_range.")
 
-    def _is_valid(self) -> Array:
+    def is_valid(self) -> Array:
         return True
 
-    def _is_separable(self, f: Objective) -> bool:
+    def is_separable(self, f: Objective) -> bool:
         return f.structure.separable
 
-    def _remainder(self, f: Objective, region: Region, slope: Array) -> Remainder:
+    def remainder(self, f: Objective, region: Region, slope: Array) -> Remainder:
         ranges = over_shells(partial(self.gradient_range, f), region, jnp.arange(1, SHELLS + 1))
         return mean_value_remainder(f, region, slope, *ranges)
 
@@ -67,19 +67,19 @@ def mean_value_remainder(
         high=region.support(least - slope, most - slope),
         f_low=value - region.support(-most, -least),
         f_high=value + region.support(least, most),
-        blame=times(most - least, region.reach),
+        contribution=times(most - least, region.reach),
     )
 
 
 def as_box(f: Function, low: Any, high: Any, args: Any) -> tuple[Objective, Array, Array]:
     """Check the arguments of `gradient_range`."""
-    low, high = _checks.as_float("low", low), _checks.as_float("high", high)
+    low, high = checks.as_float("low", low), checks.as_float("high", high)
     if low.ndim != 1 or low.size == 0 or low.shape != high.shape:
         raise ValueError(
             f"low and high must both have shape (n,), but have {low.shape} and {high.shape}."
         )
-    if not _checks.is_traced(high):
-        _checks.require("low", low, lambda low: low <= high, "a number no greater than high")
+    if not checks.is_traced(high):
+        checks.require("low", low, lambda low: low <= high, "a number no greater than high")
     return bind(f, low.size, args), low, high
 
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax._objective import Function, Objective
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array, times
+from afe_jax._core.objective import Function, Objective
 from afe_jax.bounds.base import Bounds, as_box, unbounded_where_nan
-from afe_jax.bounds.region import Region, Remainder, times
+from afe_jax.bounds.region import Region, Remainder
 
 
 class Lipschitz(Bounds):
@@ -25,7 +25,7 @@ class Lipschitz(Bounds):
     encloses = True
 
     def __init__(self, L: Any) -> None:
-        self.L = _checks.as_scalar("L", L, _checks.nonnegative)
+        self.L = checks.as_scalar("L", L, checks.nonnegative)
 
     def gradient_range(self, f: Function, low: Any, high: Any, *args: Any) -> tuple[Array, Array]:
         f, low, high = as_box(f, low, high, args)
@@ -33,10 +33,10 @@ class Lipschitz(Bounds):
         drift = times(self.L, jnp.linalg.norm(jnp.subtract(high, low) / 2))
         return unbounded_where_nan(gradient - drift, gradient + drift)
 
-    def _is_valid(self) -> Array:
-        return _checks.nonnegative(self.L)
+    def is_valid(self) -> Array:
+        return checks.nonnegative(self.L)
 
-    def _remainder(self, f: Objective, region: Region, slope: Array) -> Remainder:
+    def remainder(self, f: Objective, region: Region, slope: Array) -> Remainder:
         """f is within L‖d‖²/2 of its tangent plane at the anchor."""
         value, gradient = f.value_and_gradient(region.anchor)
         squared_reach = jnp.minimum(jnp.sum(region.reach**2), jnp.max(region.axes) ** 2)
@@ -47,5 +47,5 @@ class Lipschitz(Bounds):
             high=region.support(tilt, tilt) + curve,
             f_low=value - region.support(-gradient, -gradient) - curve,
             f_high=value + region.support(gradient, gradient) + curve,
-            blame=region.reach**2,
+            contribution=region.reach**2,
         )

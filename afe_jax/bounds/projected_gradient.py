@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from optax.projections import projection_box
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax._objective import Function, Objective
-from afe_jax._pytree import jit_arrays
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array
+from afe_jax._core.objective import Function, Objective
+from afe_jax._core.pytree import jit_arrays
 from afe_jax.bounds.base import Bounds, as_box, unbounded_where_nan
 from afe_jax.bounds.quadratic import quadratic_remainder
 from afe_jax.bounds.region import Region, Remainder
@@ -54,25 +54,25 @@ class ProjectedGradient(Bounds):
         remainder_starts: int = 3,
         remainder_steps: int = 6,
     ) -> None:
-        self.starts = _checks.as_count("starts", starts)
-        self.steps = _checks.as_count("steps", steps)
-        self.chunk_size = _checks.as_count("chunk_size", chunk_size)
+        self.starts = checks.as_count("starts", starts)
+        self.steps = checks.as_count("steps", steps)
+        self.chunk_size = checks.as_count("chunk_size", chunk_size)
         self.separable = None if separable is None else bool(separable)
-        self.remainder_starts = _checks.as_count("remainder_starts", remainder_starts, least=2)
-        self.remainder_steps = _checks.as_count("remainder_steps", remainder_steps, least=3)
+        self.remainder_starts = checks.as_count("remainder_starts", remainder_starts, least=2)
+        self.remainder_steps = checks.as_count("remainder_steps", remainder_steps, least=3)
 
     def gradient_range(self, f: Function, low: Any, high: Any, *args: Any) -> tuple[Array, Array]:
         return _gradient_range(self, *as_box(f, low, high, args))
 
-    def _remainder(self, f: Objective, region: Region, slope: Array) -> Remainder:
-        if f.structure.quadratic and f.structure.separable and self._is_separable(f):
+    def remainder(self, f: Objective, region: Region, slope: Array) -> Remainder:
+        if f.structure.quadratic and f.structure.separable and self.is_separable(f):
             return quadratic_remainder(f, region, slope)
         return search_remainder(f, region, slope, self.remainder_starts, self.remainder_steps)
 
-    def _is_separable(self, f: Objective) -> bool:
+    def is_separable(self, f: Objective) -> bool:
         return f.structure.separable if self.separable is None else self.separable
 
-    def _maximize(self, landscape: Landscape, low: Array, high: Array) -> Array:
+    def maximize(self, landscape: Landscape, low: Array, high: Array) -> Array:
         """The greatest height seen on climbs from all starts; NaN if any height was NaN.
 
         Each coordinate steps by a share of its own side of the box, halved when its slope
@@ -126,11 +126,11 @@ def _gradient_range(
                 gradient, pull_back = jax.vjp(f.gradient, y)
                 return sign * pick(gradient), sign * pull_back(probe)[0]
 
-            return sign * search._maximize(landscape, low, high)
+            return sign * search.maximize(landscape, low, high)
 
         return jax.vmap(signed)(jnp.array([-1.0, 1.0]))
 
-    if search._is_separable(f):
+    if search.is_separable(f):
         least, most = extremes(jnp.ones(f.n), lambda gradient: gradient)
     else:
         least, most = jax.lax.map(

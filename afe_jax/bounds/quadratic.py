@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from afe_jax._checks import Array
-from afe_jax._objective import Objective
-from afe_jax._sums import sums
+from afe_jax._core.arrays import Array
+from afe_jax._core.objective import Objective
+from afe_jax._core.sums import sums
 from afe_jax.bounds.region import Region, Remainder, coarsen
 
 _PRICES = 6
@@ -29,7 +29,7 @@ def quadratic_remainder(f: Objective, region: Region, slope: Array) -> Remainder
         high=rise,
         f_low=value - f_fall,
         f_high=value + f_rise,
-        blame=jnp.abs(bend) * region.reach**2,
+        contribution=jnp.abs(bend) * region.reach**2,
     )
 
 

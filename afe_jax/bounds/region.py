@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax.lax import reduce_precision
 
-from afe_jax._checks import Array
-from afe_jax._pytree import record
-from afe_jax._sums import sums
+from afe_jax._core.arrays import Array, times
+from afe_jax._core.pytree import record
+from afe_jax._core.sums import sums
 
 
 @record
@@ -49,14 +49,9 @@ class Remainder:
     high: Array  # ()
     f_low: Array  # ()
     f_high: Array  # ()
-    blame: Array  # (n,) roughly each arm's part in the range, up to a common factor
+    contribution: Array  # (n,) roughly each arm's part in the range, up to a common factor
 
 
 def coarsen(height: Array) -> Array:
     """Round up to 8 bits. An iteration magnifies rounding, which differs between compilations."""
     return reduce_precision(height * (1 + 2.0**-8), exponent_bits=11, mantissa_bits=8)
-
-
-def times(a: Array, b: Array) -> Array:
-    """a·b with 0·∞ = 0."""
-    return jnp.where((a == 0) | (b == 0), 0.0, a * b)

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from optax.projections import projection_box
 
-from afe_jax._checks import Array
-from afe_jax._objective import Objective
-from afe_jax._sums import sums, total
+from afe_jax._core.arrays import Array
+from afe_jax._core.objective import Objective
+from afe_jax._core.sums import sums, total
 from afe_jax.bounds.region import Region, Remainder, coarsen
 
 # Gradients are taken this share of the box inside it, as entropy and square roots have no finite
@@ -142,7 +142,7 @@ def search_remainder(
         high=jnp.where(bounded, rise, jnp.inf),
         f_low=jnp.where(bounded, value - coarsen(f_fall + slack), -jnp.inf),
         f_high=jnp.where(bounded, value + coarsen(f_rise + slack), jnp.inf),
-        blame=jnp.where(free, coarsen(drift * region.reach), 0),
+        contribution=jnp.where(free, coarsen(drift * region.reach), 0),
     )
 
 

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from afe_jax._checks import Array
+from afe_jax._core.arrays import Array
 from afe_jax.oracles._ragged import draw_ragged
 from afe_jax.oracles.base import Batch, Oracle
 
@@ -22,13 +22,13 @@ class FiniteOracle(Oracle):
 
     def draw(self, key: jax.Array, counts: Array) -> Batch:
         """Draw `counts[i]` distinct rows of each arm i, or all that it has."""
-        return self._draw_next(key, 0, jnp.zeros(self.n), jnp.minimum(counts, self.sizes))
+        return self.draw_next(key, 0, jnp.zeros(self.n), jnp.minimum(counts, self.sizes))
 
     def _seeds(self, run_key: jax.Array) -> Array:
         """One for each arm's order, or one for all."""
         return jax.random.bits(run_key, (self.n if self.independent else 1,), jnp.uint64)
 
-    def _draw_next(self, run_key: jax.Array, index: Array, drawn: Array, counts: Array) -> Batch:
+    def draw_next(self, run_key: jax.Array, index: Array, drawn: Array, counts: Array) -> Batch:
         seeds = jnp.broadcast_to(self._seeds(run_key), (self.n,))
         sizes, drawn = jnp.asarray(self.sizes), drawn.astype(int)
 

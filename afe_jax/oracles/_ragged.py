@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from afe_jax._checks import Array
+from afe_jax._core.arrays import Array
 from afe_jax.oracles.base import Batch
 
 # (arm of shape (tiles, 1), place in that arm's batch of shape (tiles, width)) -> samples

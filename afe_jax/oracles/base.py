@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from afe_jax import _random
-from afe_jax._checks import Array
-from afe_jax._pytree import Node, record
+from afe_jax._core.arrays import Array
+from afe_jax._core.pytree import Node, record
 
 
 @record
@@ -52,11 +52,11 @@ class Oracle(Node):
         """Draw `counts[i]` fresh samples of each arm i. Counts are whole float64 numbers."""
         raise NotImplementedError(f"{type(self).__name__} must define draw(key, counts).")
 
-    def _draw_next(self, run_key: jax.Array, index: Array, drawn: Array, counts: Array) -> Batch:
+    def draw_next(self, run_key: jax.Array, index: Array, drawn: Array, counts: Array) -> Batch:
         """Draw batch number `index` of a run that has `drawn` samples of each arm so far."""
         return self.draw(_random.fold_in(run_key, index), counts)
 
-    def _draw_one(self, run_key: jax.Array, index: Array, arm: Array, drawn: Array) -> Array:
+    def draw_one(self, run_key: jax.Array, index: Array, arm: Array, drawn: Array) -> Array:
         """Draw sample number `index` of a run, from an arm that has given `drawn` so far."""
         only = (jnp.arange(self.n) == arm).astype(float)
-        return self._draw_next(run_key, index, drawn * only, only).mean[arm]
+        return self.draw_next(run_key, index, drawn * only, only).mean[arm]

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax import _checks, _random
-from afe_jax._checks import Array
-from afe_jax.noise import Bounded, _for_arms
+from afe_jax import _random
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array
+from afe_jax.noise import Bounded, for_arms
 from afe_jax.oracles.base import Batch, Oracle
 
 _ROUNDING = 1e-9
@@ -26,13 +27,13 @@ class Bernoulli(Oracle):
 
     def __init__(self, probs: Any, low: Any = 0.0, high: Any = 1.0) -> None:
         single = getattr(probs, "dtype", None) == np.float32
-        probs = _checks.as_vector("probs", probs)
+        probs = checks.as_vector("probs", probs)
         if single:  # float32 rounds far more coarsely
             probs = probs + (probs.clip(0, 1) - probs) * (abs(probs - 0.5) < 0.5 + 1e-6)
-        _checks.require("probs", probs, _is_probability, "between 0 and 1")
+        checks.require("probs", probs, _is_probability, "between 0 and 1")
         self.probs = probs
         self.n = probs.size
-        self.noise = _for_arms(Bounded(low, high), self.n)
+        self.noise = for_arms(Bounded(low, high), self.n)
 
     @property
     def means(self) -> Array:
@@ -54,6 +55,6 @@ class Bernoulli(Oracle):
             mean=self.noise.low + span * rate, sum_squares=span**2 * rate * (counts - hits)
         )
 
-    def _draw_one(self, run_key: jax.Array, index: Array, arm: Array, drawn: Array) -> Array:
+    def draw_one(self, run_key: jax.Array, index: Array, arm: Array, drawn: Array) -> Array:
         hit = _random.nth_uniform(run_key, index) < self.probs[arm]
         return jnp.where(hit, self.noise.high[arm], self.noise.low[arm])

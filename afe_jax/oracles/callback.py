@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax.noise import Noise, _for_arms
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array
+from afe_jax.noise import Noise, for_arms
 from afe_jax.oracles.base import Batch, Oracle
 from afe_jax.result import Result
 
@@ -45,15 +45,15 @@ class Callback(Oracle):
         max_batch: int = 100_000,
         progress: bool = True,
     ) -> None:
-        _checks.require_x64()
+        checks.require_x64()
         if not callable(sample):
             raise TypeError(
                 f"sample must be a function sample(arm, count), but got {sample!r:.80}."
             )
         self.sample = sample
-        self.n = _checks.as_count("n", n)
-        self.noise = _for_arms(noise, self.n)
-        self.max_batch = _checks.as_count("max_batch", max_batch)
+        self.n = checks.as_count("n", n)
+        self.noise = for_arms(noise, self.n)
+        self.max_batch = checks.as_count("max_batch", max_batch)
         self.progress = bool(progress)
         self._run: Any = None
 

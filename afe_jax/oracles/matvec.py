@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax.noise import Noise, _for_arms
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array
+from afe_jax.noise import Noise, for_arms
 from afe_jax.oracles._finite import MAX_ROWS, FiniteOracle, shuffle
 
 
@@ -23,9 +23,9 @@ class MatVec(FiniteOracle):
     """
 
     def __init__(self, A: Any, x: Any, noise: Noise, *, shared_order: bool = False) -> None:
-        self.x = jnp.asarray(_checks.as_vector("x", x))
+        self.x = jnp.asarray(checks.as_vector("x", x))
         is_real_array = isinstance(A, jax.Array | np.ndarray) and A.dtype.kind in "fiub"
-        self.A = jnp.asarray(A if is_real_array else _checks.as_float("A", A))
+        self.A = jnp.asarray(A if is_real_array else checks.as_float("A", A))
         if self.A.ndim != 2 or self.A.shape[0] == 0 or self.A.shape[1] != self.x.size:
             raise ValueError(
                 f"A must have shape (n, {self.x.size}) to match x, but has shape {self.A.shape}."
@@ -34,13 +34,13 @@ class MatVec(FiniteOracle):
             raise ValueError(f"A has more than {MAX_ROWS:,} columns. Split it into blocks.")
         self.n = self.A.shape[0]
         self.sizes = np.full(self.n, self.x.size)
-        self.noise = _for_arms(noise, self.n)
+        self.noise = for_arms(noise, self.n)
         self.independent = not shared_order
 
     def _read(self, arm: Array, row: Array) -> Array:
         return self.A[arm, row].astype(float) * self.x[row] * self.x.size
 
-    def _read_in_order(self, run_key: jax.Array) -> Array:
+    def read_in_order(self, run_key: jax.Array) -> Array:
         """All samples, of shape (n, d), in the order in which a run draws them."""
         seeds, d = self._seeds(run_key)[:, None], self.x.size
         columns = shuffle(seeds, jnp.int32(d), jnp.broadcast_to(jnp.arange(d), (len(seeds), d)))

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax.noise import Bounded, Noise, _for_arms
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array
+from afe_jax.noise import Bounded, Noise, for_arms
 from afe_jax.oracles._finite import MAX_ROWS, FiniteOracle
 
 
@@ -33,9 +33,9 @@ class Population(FiniteOracle):
     static = (*FiniteOracle.static, "_labels")
 
     def __init__(self, values: Any, arms: Any, noise: Noise | None = None) -> None:
-        if _checks.is_traced(values, arms):
+        if checks.is_traced(values, arms):
             raise TypeError("Build a Population outside jit and vmap, then pass it in.")
-        values = _checks.as_float("values", _as_column("values", values))
+        values = checks.as_float("values", _as_column("values", values))
         arms = _as_column("arms", arms)
         if values.size != arms.size:
             raise ValueError(
@@ -62,10 +62,10 @@ class Population(FiniteOracle):
                 np.minimum.reduceat(grouped, self._starts),
                 np.maximum.reduceat(grouped, self._starts),
             )
-        self.noise = _for_arms(noise, self.n)
-        if isinstance(self.noise, Bounded) and not _checks.is_traced(self.noise):
+        self.noise = for_arms(noise, self.n)
+        if isinstance(self.noise, Bounded) and not checks.is_traced(self.noise):
             per_row = Bounded(self.noise.low[arm_of_row], self.noise.high[arm_of_row])
-            _refuse_rows("values", per_row._excludes(values), "out-of-range", "Widen noise.")
+            _refuse_rows("values", per_row.excludes(values), "out-of-range", "Widen noise.")
 
     @property
     def labels(self) -> np.ndarray:

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax.noise import Noise, _for_arms
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array
+from afe_jax.noise import Noise, for_arms
 from afe_jax.oracles._ragged import draw_ragged
 from afe_jax.oracles.base import Batch, Oracle
 
@@ -27,13 +27,13 @@ class Simulator(Oracle):
     def __init__(
         self, sample: Callable[..., Any], n: int, noise: Noise, *, chunk_size: int = 16384
     ) -> None:
-        _checks.require_x64()
+        checks.require_x64()
         if not callable(sample):
             raise TypeError(f"sample must be a function sample(key, arm), but got {sample!r:.80}.")
         self.sample = sample
-        self.n = _checks.as_count("n", n)
-        self.noise = _for_arms(noise, self.n)
-        self.chunk_size = _checks.as_count("chunk_size", chunk_size)
+        self.n = checks.as_count("n", n)
+        self.noise = for_arms(noise, self.n)
+        self.chunk_size = checks.as_count("chunk_size", chunk_size)
 
     def draw(self, key: jax.Array, counts: Array) -> Batch:
         counts = jnp.asarray(counts).astype(int)

@@ -6,15 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax._moments import Moments
-from afe_jax._objective import Function
-from afe_jax._problem import Problem, first_status
-from afe_jax._run import run
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array
+from afe_jax._core.moments import Moments
+from afe_jax._core.objective import Function
+from afe_jax._core.problem import Problem, first_status
+from afe_jax._drivers.run import run
 from afe_jax.bounds import Bounds
 from afe_jax.oracles import Oracle
-from afe_jax.paper._shared import FINAL, UNIFORM, KnownScaleListing, State, report
+from afe_jax.paper._listing import FINAL, UNIFORM, KnownScaleListing, State, report
 from afe_jax.paper.tuning import Tuning
 from afe_jax.result import Result, Status
 
@@ -25,7 +25,7 @@ class Algorithm2(KnownScaleListing):
         self.tau = tau
 
     def is_valid(self) -> Array:
-        return _checks.finite(self.tau) & _checks.nonnegative(self.epsilon)
+        return checks.finite(self.tau) & checks.nonnegative(self.epsilon)
 
     def first_budget(self) -> Array:
         return self.problem.n  # line 3
@@ -103,7 +103,7 @@ def threshold(
     problem = Problem(
         f, oracle, delta=delta, args=args, bounds=bounds, max_pulls=max_pulls, allocation=allocation
     )
-    tau = _checks.as_scalar("tau", tau)
-    epsilon = _checks.as_scalar("epsilon", epsilon, _checks.nonnegative)
+    tau = checks.as_scalar("tau", tau)
+    epsilon = checks.as_scalar("epsilon", epsilon, checks.nonnegative)
     method = Algorithm2(problem, tau, epsilon, lipschitz, tuning, stopping)
     return run(method, oracle, key, history)

@@ -6,18 +6,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax._moments import Moments
-from afe_jax._objective import Function
-from afe_jax._problem import Problem
-from afe_jax._run import run
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array, times
+from afe_jax._core.moments import Moments
+from afe_jax._core.objective import Function
+from afe_jax._core.problem import Problem
+from afe_jax._drivers.run import run
 from afe_jax.bounds import Bounds
-from afe_jax.bounds.region import times
 from afe_jax.noise import Bounded, SubGaussian
 from afe_jax.oracles import Oracle
 from afe_jax.paper._deviations import Deviations, practical_deviations, proved_deviations
-from afe_jax.paper._shared import BY_DEVIATION, Listing, State, round_up
+from afe_jax.paper._listing import BY_DEVIATION, Listing, State, round_up
 from afe_jax.paper.tuning import Tuning
 from afe_jax.result import Result
 
@@ -50,12 +49,12 @@ class Algorithm3(Listing):
         state = self.take_uniform_batch(state, batch)  # lines 4 to 6; β does not use line 7
         sigma = self.rescaled(self.deviations(state.seen).lower)
         beta = self.shares(sigma)  # line 8
-        if not self.problem.bounds._is_separable(
+        if not self.problem.bounds.is_separable(
             self.problem.f
         ):  # then the widest interval matters too
             beta += self.shares(sigma**2)
         budget = self.round_budget(state.progress.rounds)
-        counts = round_up(self.tuning._with_floor(beta) * budget)  # line 9
+        counts = round_up(self.tuning.with_floor(beta) * budget)  # line 9
         return replace(state, phase=jnp.int32(BY_DEVIATION), chosen=counts)
 
     def check(self, state: State, batch: Moments) -> State:
@@ -133,6 +132,6 @@ def estimate_heteroskedastic(
     problem = Problem(
         f, oracle, delta=delta, args=args, bounds=bounds, max_pulls=max_pulls, allocation=allocation
     )
-    epsilon = _checks.as_scalar("epsilon", epsilon, _checks.positive)
+    epsilon = checks.as_scalar("epsilon", epsilon, checks.positive)
     method = Algorithm3(problem, improved_alpha, epsilon, lipschitz, tuning, stopping)
     return run(method, oracle, key, history)

@@ -4,16 +4,15 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax._moments import Moments
-from afe_jax._objective import Function
-from afe_jax._problem import Problem
-from afe_jax._run import run
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array, times
+from afe_jax._core.moments import Moments
+from afe_jax._core.objective import Function
+from afe_jax._core.problem import Problem
+from afe_jax._drivers.run import run
 from afe_jax.bounds import Bounds
-from afe_jax.bounds.region import times
 from afe_jax.oracles import Oracle
-from afe_jax.paper._shared import State
+from afe_jax.paper._listing import State
 from afe_jax.paper.algorithm1 import Algorithm1
 from afe_jax.paper.tuning import Tuning
 from afe_jax.result import Result
@@ -83,5 +82,5 @@ def estimate_squared_norm(
         max_pulls=max_pulls,
         allocation=allocation,
     )
-    epsilon = _checks.as_scalar("epsilon", epsilon, _checks.positive)
+    epsilon = checks.as_scalar("epsilon", epsilon, checks.positive)
     return run(Corollary1(problem, epsilon, 2.0, tuning, "coordinatewise"), oracle, key, history)

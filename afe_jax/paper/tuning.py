@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax._pytree import Node
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array
+from afe_jax._core.pytree import Node
 
 _LEAST_GROWTH = 1.05  # keeps every run under a thousand rounds
 
@@ -37,29 +37,29 @@ class Tuning(Node):
         last_round: Any = None,
     ) -> None:
         self.practical = bool(practical)
-        self.growth = _checks.as_scalar("growth", growth)
-        _checks.require(
+        self.growth = checks.as_scalar("growth", growth)
+        checks.require(
             "growth", self.growth, lambda g: g >= _LEAST_GROWTH, f"at least {_LEAST_GROWTH}"
         )
         default_greed = 10.0 if practical else 1.0
-        self.greed = _checks.as_scalar(
-            "greed", default_greed if greed is None else greed, _checks.positive
+        self.greed = checks.as_scalar(
+            "greed", default_greed if greed is None else greed, checks.positive
         )
         self.last_round = (
             np.float64(np.inf)
             if last_round is None
-            else _checks.as_scalar("last_round", last_round, _checks.positive)
+            else checks.as_scalar("last_round", last_round, checks.positive)
         )
 
-    def _is_valid(self) -> Array:
+    def is_valid(self) -> Array:
         return (self.growth >= _LEAST_GROWTH) & (self.greed > 0) & (self.last_round > 0)
 
-    def _round_budget(self, proved_start: Array, n: int, r: Array) -> Array:
+    def round_budget(self, proved_start: Array, n: int, r: Array) -> Array:
         """Bᵣ. B₀ is at least n, or a linear f would never get a budget."""
         start = n if self.practical else jnp.maximum(proved_start, n)
         return start * self.growth**r
 
-    def _with_floor(self, shares: Array) -> Array:
+    def with_floor(self, shares: Array) -> Array:
         """The proofs add 1/n to every share; reused samples make that needless."""
         return shares if self.practical else shares + 1 / shares.size
 
@@ -67,5 +67,5 @@ class Tuning(Node):
 def as_tuning(tuning: Any) -> Tuning:
     if isinstance(tuning, Tuning):
         return tuning
-    name = _checks.as_choice("tuning", tuning, ("proved", "practical"))
+    name = checks.as_choice("tuning", tuning, ("proved", "practical"))
     return Tuning(practical=name == "practical")

@@ -57,14 +57,14 @@ def anytime_squared_norm(
         axes = np.sqrt((pulls + rho) * (np.log1p(pulls / rho).sum() + 2 * ball_level)) / pulls
         tilt = gradient - slope_sum / weight if weight else 0 * mean
         lean = min(np.abs(tilt) @ reach, sqrt((tilt * axes) @ (tilt * axes)))
-        blame = reach**2
-        fall, rise = min(lean, tilt @ tilt / 4), lean + min(blame.sum(), axes.max() ** 2)
+        contribution = reach**2
+        fall, rise = min(lean, tilt @ tilt / 4), lean + min(contribution.sum(), axes.max() ** 2)
         remainder = (fall + rise) / 2
         if weight and (level + penalty) / weight + remainder <= epsilon:
             return value + (gain - slope_sum @ mean) / weight + (rise - fall) / 2, pulls.sum()
 
-        blame /= blame.sum()
-        squares, curvature = gradient**2, remainder * blame * pulls
+        contribution /= contribution.sum()
+        squares, curvature = gradient**2, remainder * contribution * pulls
         spread, root_bend = np.abs(gradient).sum(), np.sqrt(curvature).sum()
         price = level * (1 + sqrt(1 + 2 * epsilon * (root_bend / spread) ** 2 / level))
         price /= 2 * epsilon
@@ -77,7 +77,7 @@ def anytime_squared_norm(
         full_weight = 2 * level / max(root / sqrt(scale), 0.6 * epsilon)
         full_pulls, variance = scale * shape.sum(), variance / scale
 
-        maturity = blame @ (pulls * inverse) / scale
+        maturity = contribution @ (pulls * inverse) / scale
         owed = level + penalty - epsilon * weight
         income = full_weight * (epsilon - full_weight * variance / 2)
         a, b = income / maturity, income - owed / maturity - remainder * full_weight

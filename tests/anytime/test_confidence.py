@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import afe_jax as afe
-from afe_jax import _driver
-from afe_jax._problem import Problem
+from afe_jax._core.problem import Problem
+from afe_jax._drivers import steps
 from afe_jax.anytime import confidence, update
 from scripts.problems import sum_of_squares
 from tests.support import assert_rate_at_most, keys, over_keys
@@ -36,8 +36,8 @@ def test_region_covers_and_is_not_loose(name):
         error = jnp.abs(seen.mean - means) * jnp.sqrt(seen.count)
         counts = jnp.ceil(seen.count * jnp.where(error > error.mean(), 0.05, 0.5)) + 1
         counts = jnp.minimum(counts, problem.unseen(seen.count))
-        batch = oracle._draw_next(key, index, seen.count, counts)
-        batch = _driver.as_moments(problem.noise, counts, batch)
+        batch = oracle.draw_next(key, index, seen.count, counts)
+        batch = steps.as_moments(problem.noise, counts, batch)
         seen = seen.merge(batch)
         anchor = confidence.find_anchor(problem, seen)
         evidence, _ = update._accumulate(problem, state, batch, anchor)

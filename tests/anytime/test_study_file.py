@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import afe_jax as afe
-from afe_jax import _files
+from afe_jax._drivers import files
 from tests.anytime.rig import TRUTH, WEIGHTS, finish_study, new_study, reliability, tell_some
 from tests.support import ROOT, assert_same_run, finish, holds, start_python
 
@@ -134,7 +134,7 @@ def test_truncated_foreign_and_newer_files_are_refused(path):
     assert_refused("not an afe_jax study")
     np.savez(path, header=np.array([{"pickled": True}]))
     assert_refused("not an afe_jax study")
-    _files.write_archive(path, "study", 2, {}, {})
+    files.write_archive(path, "study", 2, {}, {})
     assert_refused("newer than this release")
-    _files.write_archive(path, "study", 1, {}, {})
+    files.write_archive(path, "study", 1, {}, {})
     assert_refused("truncated or damaged")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import afe_jax as afe
-from afe_jax._objective import bind
+from afe_jax._core.objective import bind
 
 SEARCH = afe.bounds.ProjectedGradient()
 

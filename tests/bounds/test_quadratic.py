@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from afe_jax._objective import bind
-from afe_jax._pytree import jit_arrays
+from afe_jax._core.objective import bind
+from afe_jax._core.pytree import jit_arrays
 from afe_jax.bounds.quadratic import quadratic_remainder
 from afe_jax.bounds.region import Region
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import afe_jax as afe
-from afe_jax._host.rounds import Rounds
+from afe_jax._drivers.rounds import Rounds
 from tests.support import KEY, assert_rate_at_most, assert_same_run, ever_misses, holds
 
 TRUTH = 0.5 + 1 / 13 + 1

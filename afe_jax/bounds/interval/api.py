@@ -5,9 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from afe_jax._checks import Array
-from afe_jax._objective import Function, Objective
-from afe_jax._pytree import jit_arrays
+from afe_jax._core.arrays import Array
+from afe_jax._core.objective import Function, Objective
+from afe_jax._core.pytree import jit_arrays
 from afe_jax.bounds.base import SHELLS, Bounds, as_box, mean_value_remainder, over_shells
 from afe_jax.bounds.interval.enclosures import enclose_function
 from afe_jax.bounds.region import Region, Remainder
@@ -32,7 +32,7 @@ class Interval(Bounds):
         least, most = _enclose(*as_box(f, low, high, args)).gradient
         return least, most
 
-    def _remainder(self, f: Objective, region: Region, slope: Array) -> Remainder:
+    def remainder(self, f: Objective, region: Region, slope: Array) -> Remainder:
         # The innermost shell is the anchor alone, which bounds the rounding in f(anchor).
         values, gradients = over_shells(
             lambda low, high: enclose_function(f, low, high), region, jnp.arange(SHELLS + 1)

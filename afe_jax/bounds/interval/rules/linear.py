@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from afe_jax._structure import applies_function
+from afe_jax._core.structure import applies_function
 from afe_jax.bounds.interval import arithmetic as ia
 from afe_jax.bounds.interval.arithmetic import Range
 from afe_jax.bounds.interval.rules.table import (

@@ -52,7 +52,7 @@ def _pad_with_variable(operation: Operation, _: Any, fill: Any) -> Callable[...,
 
 
 @rewrite("rem")
-def _remainder(operation: Operation, *_: Any) -> Callable[..., Array]:
+def remainder(operation: Operation, *_: Any) -> Callable[..., Array]:
     if jnp.issubdtype(operation.output_types[0].dtype, jnp.integer):
         return lambda x, y: x - y * lax.div(x, y)
     return lambda x, y: x - y * (jnp.floor(jnp.maximum(x / y, 0)) + jnp.ceil(jnp.minimum(x / y, 0)))

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax._objective import as_data
-from afe_jax._pytree import is_array, jit_arrays
-from afe_jax._sweep.checkpoint import Checkpoint
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array
+from afe_jax._core.objective import as_data
+from afe_jax._core.pytree import is_array, jit_arrays
+from afe_jax._drivers.checkpoint import Checkpoint
 from afe_jax.result import Result, warn_on_fault
 
 _AXIS = "instances"
@@ -52,13 +52,13 @@ def sweep(
 
     if not callable(run):
         raise TypeError(f"run must be a function run(key, input), but got {run!r:.80}.")
-    key, inputs = _checks.as_key(key), as_data(inputs)
-    if _checks.is_traced(key, inputs):
+    key, inputs = checks.as_key(key), as_data(inputs)
+    if checks.is_traced(key, inputs):
         raise TypeError("sweep runs its chunks from Python. Under jit or vmap, use jax.vmap.")
     key_data, key_impl = np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))
     count = _count_instances(inputs)
     mesh = Mesh(np.array(jax.devices()), (_AXIS,))
-    chunk_size = -(-min(_checks.as_count("batch_size", batch_size), count) // mesh.size) * mesh.size
+    chunk_size = -(-min(checks.as_count("batch_size", batch_size), count) // mesh.size) * mesh.size
 
     def compute(start: int, stop: int) -> Any:
         # Padding repeats the last instance, so every chunk shares one compilation.

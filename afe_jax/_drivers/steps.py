@@ -6,11 +6,11 @@ from typing import Any, Protocol
 import jax
 import jax.numpy as jnp
 
-from afe_jax._checks import Array
-from afe_jax._moments import Moments
-from afe_jax._problem import Problem, Progress, first_status
-from afe_jax._pytree import jit_arrays, select
-from afe_jax._sums import sums
+from afe_jax._core.arrays import Array
+from afe_jax._core.moments import Moments
+from afe_jax._core.problem import Problem, Progress, first_status
+from afe_jax._core.pytree import jit_arrays, select
+from afe_jax._core.sums import sums
 from afe_jax.noise import Bounded, Noise, SubGaussian
 from afe_jax.oracles.base import Batch, Oracle
 from afe_jax.result import History, Result, Status
@@ -83,7 +83,7 @@ def _find_fault(noise: Noise, moments: Moments, batch: Batch) -> Array:
     if isinstance(noise, Bounded):
         for sample in (moments.mean, batch.minimum, batch.maximum):
             if sample is not None:
-                outside |= noise._excludes(sample) & (moments.count > 0)
+                outside |= noise.excludes(sample) & (moments.count > 0)
     nonfinite, out_of_range = sums(~finite, outside)
     return first_status((nonfinite > 0, Status.NONFINITE), (out_of_range > 0, Status.OUT_OF_RANGE))
 
@@ -130,7 +130,7 @@ def run_compiled(method: Method, oracle: Oracle, key: jax.Array, keep_history: b
     def one_batch(carry: tuple[Array, State, History | None]) -> Any:
         index, state, history = carry
         state = plan(method, state)
-        batch = oracle._draw_next(key, index, state.seen.count, state.progress.request)
+        batch = oracle.draw_next(key, index, state.seen.count, state.progress.request)
         state = update(method, state, batch)
         return index + 1, state, extend_history(history, state)
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from afe_jax import _checks
-from afe_jax._moments import Moments
-from afe_jax.noise import Bounded, Noise, UnknownGaussian, _is_outside
+from afe_jax._core import checks
+from afe_jax._core.moments import Moments
+from afe_jax.noise import Bounded, Noise, UnknownGaussian, is_outside
 from afe_jax.result import Status
 
 
@@ -28,7 +28,7 @@ def as_samples(arm: int, samples: Any) -> np.ndarray:
         samples = np.where(samples.isna(), np.nan, np.asarray(samples, object))
     if np.ma.is_masked(samples):
         samples = np.ma.filled(samples.astype(float), np.nan)
-    samples = _checks.as_float(f"The samples of arm {arm}", samples)
+    samples = checks.as_float(f"The samples of arm {arm}", samples)
     if samples.ndim > 1 and samples.size:
         raise ValueError(
             f"The samples of arm {arm} must be one flat sequence, but have shape {samples.shape}."
@@ -47,7 +47,7 @@ def from_samples(noise: Noise, arm: int, samples: np.ndarray) -> Moments:
 
 
 def from_summary(noise: Noise, arm: int, count: int, mean: Any, variance: Any) -> Moments:
-    mean = float(_checks.as_scalar(f"The mean of arm {arm}", mean))
+    mean = float(checks.as_scalar(f"The mean of arm {arm}", mean))
     _check_sample(noise, arm, mean)
     if count == 1:
         return _piece(arm, count, mean, 0.0)
@@ -58,7 +58,7 @@ def from_summary(noise: Noise, arm: int, count: int, mean: Any, variance: Any) -
         if isinstance(noise, UnknownGaussian):
             raise ValueError(f"Arm {arm} has UnknownGaussian noise, so give its variance too.")
         return _piece(arm, count, mean, most if isinstance(noise, Bounded) else 0.0)
-    variance = _checks.as_scalar(f"The variance of arm {arm}", variance, _checks.nonnegative)
+    variance = checks.as_scalar(f"The variance of arm {arm}", variance, checks.nonnegative)
     sum_squares = float(variance) * (count - 1)
     if sum_squares > most * (1 + 1e-3):  # a report may have been rounded
         raise BrokenAssumption(
@@ -74,7 +74,7 @@ def _check_sample(noise: Noise, arm: int, value: float) -> None:
         raise BrokenAssumption(
             f"Arm {arm} has a sample that is missing, NaN or infinite. Measure it again."
         )
-    if isinstance(noise, Bounded) and _is_outside(value, noise.low[arm], noise.high[arm]):
+    if isinstance(noise, Bounded) and is_outside(value, noise.low[arm], noise.high[arm]):
         raise BrokenAssumption(
             f"Arm {arm} has the value {value}, outside its declared range [{noise.low[arm]}, "
             f"{noise.high[arm]}]. Check the value, or start again with a wider afe.noise.Bounded.",

@@ -2,7 +2,7 @@
 
 import jax
 
-from afe_jax._checks import Array
+from afe_jax._core.arrays import Array
 
 
 def computed_once(x: Array) -> Array:

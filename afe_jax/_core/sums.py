@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._checks import Array
+from afe_jax._core.arrays import Array
 
 
 def sums(*terms: Array, maxima: Sequence[Array] = ()) -> tuple[Array, ...]:

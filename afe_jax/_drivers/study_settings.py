@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from afe_jax import _checks
-from afe_jax._objective import Function
-from afe_jax._problem import Problem
+from afe_jax._core import checks
+from afe_jax._core.objective import Function
+from afe_jax._core.problem import Problem
 from afe_jax.anytime.goal import Estimate, Goal, Threshold
 from afe_jax.anytime.method import Anytime
 from afe_jax.bounds import Bounds
@@ -29,10 +29,10 @@ class Settings(NamedTuple):
 
     def method(self) -> Anytime:
         arms = Oracle()  # describes the arms, and is never drawn from
-        arms.n, arms.noise = _checks.as_count("n", self.n), self.noise
+        arms.n, arms.noise = checks.as_count("n", self.n), self.noise
         if self.sizes is not None:
-            arms.sizes = _checks.as_per_arm("sizes", self.sizes, _checks.positive, arms.n)
-            _checks.require("sizes", arms.sizes, lambda size: size % 1 == 0, "whole numbers")
+            arms.sizes = checks.as_per_arm("sizes", self.sizes, checks.positive, arms.n)
+            checks.require("sizes", arms.sizes, lambda size: size % 1 == 0, "whole numbers")
         problem = Problem(
             self.f,
             arms,

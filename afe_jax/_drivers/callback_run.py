@@ -6,9 +6,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from afe_jax._driver import Method
-from afe_jax._host import pieces
-from afe_jax._host.rounds import Rounds
+from afe_jax._drivers import pieces
+from afe_jax._drivers.rounds import Rounds
+from afe_jax._drivers.steps import Method
 from afe_jax.oracles.callback import Callback
 from afe_jax.result import Result, Status, depth_of_caller, format_interval, warn_on_fault
 

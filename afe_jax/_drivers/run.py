@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from afe_jax._checks import as_key
-from afe_jax._driver import Method, run_compiled
-from afe_jax._host.callback_run import CallbackRun
+from afe_jax._core.checks import as_key
+from afe_jax._drivers.callback_run import CallbackRun
+from afe_jax._drivers.steps import Method, run_compiled
 from afe_jax.oracles import Callback, Oracle
 from afe_jax.result import Result, warn_on_fault
 

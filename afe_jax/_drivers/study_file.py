@@ -11,13 +11,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from afe_jax import _driver, _files
-from afe_jax._checks import Array
-from afe_jax._host.rounds import Rounds
-from afe_jax._objective import Function, Objective, bind
-from afe_jax._pytree import is_array, jit_arrays
+from afe_jax._core.arrays import Array
+from afe_jax._core.objective import Function, Objective, bind
+from afe_jax._core.pytree import is_array, jit_arrays
+from afe_jax._drivers import files, steps
+from afe_jax._drivers.rounds import Rounds
+from afe_jax._drivers.study_settings import Settings
 from afe_jax.anytime.method import Anytime
-from afe_jax.anytime.study_settings import Settings
 from afe_jax.bounds import Bounds, Interval, Lipschitz, ProjectedGradient
 from afe_jax.noise import Bounded, SubGaussian, UnknownGaussian
 
@@ -61,11 +61,11 @@ def save(path: Path, settings: Settings, rounds: Rounds) -> None:
         **{f"args.{index}": arg for index, arg in enumerate(args) if saves_args},
         **_named_leaves({"state": rounds.state, "history": rounds.history}),
     }
-    _files.write_archive(path, "study", FORMAT, header, arrays)
+    files.write_archive(path, "study", FORMAT, header, arrays)
 
 
 def load(path: Path, f: Function, args: Any, bounds: Bounds | None) -> tuple[Settings, Rounds]:
-    header, arrays = _files.read_archive(path, "study", FORMAT)
+    header, arrays = files.read_archive(path, "study", FORMAT)
     if args is None and header["args"] is None:
         raise ValueError(f"The args of {path} were not plain arrays. Give them again: args=...")
     if bounds is None and header["bounds"] is None:
@@ -101,7 +101,7 @@ def _named_leaves(tree: Any) -> dict[str, Any]:
 
 
 def _fill(method: Anytime, arrays: dict[str, np.ndarray]) -> Any:
-    layout = jax.eval_shape(lambda: {"state": method.start(), "history": _driver.start_history()})
+    layout = jax.eval_shape(lambda: {"state": method.start(), "history": steps.start_history()})
     return jax.tree.unflatten(
         jax.tree.structure(layout), [arrays[k] for k in _named_leaves(layout)]
     )

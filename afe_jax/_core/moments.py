@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
-from afe_jax._checks import Array
-from afe_jax._pytree import record
+from afe_jax._core.arrays import Array
+from afe_jax._core.pytree import record
 
 
 @record

@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# A NumPy array, a JAX array or a tracer. Concrete input stays in NumPy, where checking it
-# compiles nothing and works under a caller's jit.
-Array = Any
+from afe_jax._core.arrays import Array
 
 
 def require_x64() -> None:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax import _files
+from afe_jax._drivers import files
 
 FORMAT = 1
 _KIND = "sweep checkpoint"
@@ -31,7 +31,7 @@ class Checkpoint:
         """The saved chunks, and the number of instances in them."""
         chunks, done, releases = [], 0, set()
         while (path := self._path(done)).exists():
-            header, arrays = _files.read_archive(path, _KIND, FORMAT)
+            header, arrays = files.read_archive(path, _KIND, FORMAT)
             if header["fingerprint"] != self.fingerprint:
                 raise self._refusal("other inputs or another key")
             chunks.append([arrays[str(index)] for index in range(len(arrays))])
@@ -56,7 +56,7 @@ class Checkpoint:
         if jax.process_index() == 0:
             header = {"fingerprint": self.fingerprint, "stop": stop, "release": _release()}
             arrays = {str(index): leaf for index, leaf in enumerate(jax.tree.leaves(outputs))}
-            _files.write_archive(self._path(start), _KIND, FORMAT, header, arrays)
+            files.write_archive(self._path(start), _KIND, FORMAT, header, arrays)
 
     def _path(self, start: int) -> Path:
         return self.folder / f"from-{start:09d}.npz"

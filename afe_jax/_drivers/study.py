@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from afe_jax import _checks
-from afe_jax._host import pieces
-from afe_jax._host.rounds import Rounds
-from afe_jax._moments import Moments
-from afe_jax._objective import Function
-from afe_jax._pytree import jit_arrays
-from afe_jax.anytime import study_file
+from afe_jax._core import checks
+from afe_jax._core.moments import Moments
+from afe_jax._core.objective import Function
+from afe_jax._core.pytree import jit_arrays
+from afe_jax._drivers import pieces, study_file
+from afe_jax._drivers.rounds import Rounds
+from afe_jax._drivers.study_settings import Settings
 from afe_jax.anytime.method import Anytime
-from afe_jax.anytime.study_settings import Settings
 from afe_jax.bounds import Bounds
 from afe_jax.noise import Noise
 from afe_jax.result import Result, Status, warn_on_fault
@@ -112,7 +111,7 @@ class Study:
         arm = self._as_arm(arm)
         if isinstance(count, float) and count % 1 == 0:  # as in a row of a pandas table
             count = int(count)
-        if count := _checks.as_count(f"The count of arm {arm}", count, least=0):
+        if count := checks.as_count(f"The count of arm {arm}", count, least=0):
             noise = self._rounds.method.problem.noise
             self._add(arm, pieces.from_summary(noise, arm, count, mean, variance))
 

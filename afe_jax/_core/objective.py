@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._checks import Array
-from afe_jax._pytree import is_array
-from afe_jax._structure import Structure, classify
+from afe_jax._core.arrays import Array
+from afe_jax._core.pytree import is_array
+from afe_jax._core.structure import Structure, classify
 
 Function = Callable[..., Any]
 

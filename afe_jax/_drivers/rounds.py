@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from afe_jax import _driver
-from afe_jax._driver import Method, State
-from afe_jax._moments import Moments
-from afe_jax._pytree import jit_arrays
+from afe_jax._core.moments import Moments
+from afe_jax._core.pytree import jit_arrays
+from afe_jax._drivers import steps
+from afe_jax._drivers.steps import Method, State
 from afe_jax.oracles.base import Batch
 from afe_jax.result import History, Result, Status
 
@@ -55,7 +55,7 @@ class Rounds(NamedTuple):
         """The last closed round's interval. The open round's samples count as pulls."""
         state = self.state
         if fault is not None:
-            state = replace(state, progress=_driver.void(state.progress, np.int32(fault)))
+            state = replace(state, progress=steps.void(state.progress, np.int32(fault)))
         result = _summarize(self.method, state, self.history)
         return replace(result, pulls=result.pulls + self.received[0].astype(np.int64))
 
@@ -72,16 +72,16 @@ def _to_host(method: Method, state: State, history: History | None) -> Rounds:
 
 @jit_arrays
 def _start(method: Method, keep_history: bool) -> tuple[State, History | None]:
-    return _driver.plan(method, method.start()), _driver.start_history() if keep_history else None
+    return steps.plan(method, method.start()), steps.start_history() if keep_history else None
 
 
 @jit_arrays
 def _step(
     method: Method, state: State, history: History | None, batch: Batch
 ) -> tuple[State, History | None]:
-    state = _driver.update(method, state, batch)
-    return _driver.plan(method, state), _driver.extend_history(history, state)
+    state = steps.update(method, state, batch)
+    return steps.plan(method, state), steps.extend_history(history, state)
 
 
-_plan = jit_arrays(_driver.plan)
-_summarize = jit_arrays(_driver.summarize)
+_plan = jit_arrays(steps.plan)
+_summarize = jit_arrays(steps.summarize)

@@ -6,14 +6,13 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax._moments import Moments
-from afe_jax._problem import Problem, Progress, first_status
-from afe_jax._pytree import Node, record
-from afe_jax._sums import sums
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array, times
+from afe_jax._core.moments import Moments
+from afe_jax._core.problem import Problem, Progress, first_status
+from afe_jax._core.pytree import Node, record
+from afe_jax._core.sums import sums
 from afe_jax.bounds import Lipschitz, ProjectedGradient
-from afe_jax.bounds.region import times
 from afe_jax.noise import Bounded, SubGaussian, UnknownGaussian
 from afe_jax.paper.tuning import as_tuning
 from afe_jax.result import Status
@@ -55,13 +54,13 @@ class Listing(Node):
         self.problem = problem
         self.epsilon = epsilon
         self.tuning = as_tuning(tuning)
-        self.joint = _checks.as_choice("stopping", stopping, ("coordinatewise", "joint")) == "joint"
+        self.joint = checks.as_choice("stopping", stopping, ("coordinatewise", "joint")) == "joint"
         if lipschitz is None and isinstance(problem.bounds, Lipschitz):
             lipschitz = problem.bounds.L
         self.declared_lipschitz = (
             None
             if lipschitz is None
-            else _checks.as_scalar("lipschitz", lipschitz, _checks.nonnegative)
+            else checks.as_scalar("lipschitz", lipschitz, checks.nonnegative)
         )
 
     @property
@@ -76,13 +75,13 @@ class Listing(Node):
         )
 
     def is_valid(self) -> Array:
-        return _checks.positive(self.epsilon)
+        return checks.positive(self.epsilon)
 
     def start(self) -> State:
         problem = self.problem
-        valid = problem.is_valid() & self.tuning._is_valid() & self.is_valid()
+        valid = problem.is_valid() & self.tuning.is_valid() & self.is_valid()
         return State(
-            progress=Progress.start(problem.n, valid & _checks.nonnegative(self.lipschitz)),
+            progress=Progress.start(problem.n, valid & checks.nonnegative(self.lipschitz)),
             seen=Moments.empty(problem.n, not isinstance(problem.noise, SubGaussian)),
             phase=jnp.int32(UNIFORM),
             uniform_pulls=jnp.float64(0),
@@ -96,7 +95,7 @@ class Listing(Node):
         raise NotImplementedError
 
     def round_budget(self, r: Array) -> Array:
-        return self.tuning._round_budget(self.first_budget(), self.problem.n, r)
+        return self.tuning.round_budget(self.first_budget(), self.problem.n, r)
 
     def uniform_count(self, r: Array) -> Array:
         return jnp.ceil(self.round_budget(r) / self.problem.n)
@@ -157,13 +156,13 @@ class Listing(Node):
     def shares(self, weights: Array) -> Array:
         """Frequencies in proportion to `weights`; uniform while these are all zero."""
         total = weights.sum()
-        usable = _checks.positive(total) & (not self.problem.uniform)
+        usable = checks.positive(total) & (not self.problem.uniform)
         return jnp.where(usable, weights / total, 1 / weights.size)
 
     def final_counts(self, alpha: Array, r: Array) -> Array:
         """T̃ᵢ = ⌈(αᵢ + 1/n)Bᵣ⌉, or its practical form."""
         greedy = jnp.minimum(r, self.tuning.greed) * alpha
-        return round_up(self.tuning._with_floor(greedy) * self.round_budget(r))
+        return round_up(self.tuning.with_floor(greedy) * self.round_budget(r))
 
     def inverse_counts(self, seen: Moments, counts: Array) -> Array:
         """1/T̃ᵢ, counting reused samples if the tuning does; 0 for an arm that gets used up."""
@@ -178,7 +177,7 @@ class Listing(Node):
             return coordinatewise
         search = bounds if isinstance(bounds, ProjectedGradient) else ProjectedGradient()
         variance = jax.value_and_grad(lambda y: weights @ f.gradient(y) ** 2)
-        return jnp.fmin(coordinatewise, search._maximize(variance, survey.low, survey.high))
+        return jnp.fmin(coordinatewise, search.maximize(variance, survey.low, survey.high))
 
     def report_box(self, state: State, survey: Survey) -> State:
         """The interval that the box alone gives, for a run that stops before its final batch."""

@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax import _checks
-from afe_jax._checks import Array
-from afe_jax._objective import Function, bind
-from afe_jax._pytree import Node, record
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array
+from afe_jax._core.objective import Function, bind
+from afe_jax._core.pytree import Node, record
 from afe_jax.bounds import Bounds, ProjectedGradient
-from afe_jax.noise import Bounded, Noise, _for_arms
+from afe_jax.noise import Bounded, Noise, for_arms
 from afe_jax.oracles.base import Oracle
 from afe_jax.result import Status
 
@@ -34,7 +34,7 @@ class Problem(Node):
         max_pulls: Any,
         allocation: str,
     ) -> None:
-        _checks.require_x64()
+        checks.require_x64()
         if not isinstance(oracle, Oracle):
             raise TypeError(
                 "oracle must be an afe.oracles.Oracle, such as afe.oracles.Gaussian(means), "
@@ -45,14 +45,14 @@ class Problem(Node):
                 "bounds must be an instance from afe.bounds, such as afe.bounds.Interval(), "
                 f"but got {bounds!r:.80}."
             )
-        self.n = _checks.as_count("n", oracle.n)
+        self.n = checks.as_count("n", oracle.n)
         self.f = bind(f, self.n, args)
-        self.noise: Noise = _for_arms(oracle.noise, self.n)
-        self.sizes = None if oracle.sizes is None else _checks.as_float("sizes", oracle.sizes)
+        self.noise: Noise = for_arms(oracle.noise, self.n)
+        self.sizes = None if oracle.sizes is None else checks.as_float("sizes", oracle.sizes)
         self.independent = oracle.independent
         self.bounds = ProjectedGradient() if bounds is None else bounds
-        self.delta = _checks.as_scalar("delta", delta, _checks.probability)
-        self.uniform = _checks.as_choice("allocation", allocation, ("adaptive", "uniform")) == (
+        self.delta = checks.as_scalar("delta", delta, checks.probability)
+        self.uniform = checks.as_choice("allocation", allocation, ("adaptive", "uniform")) == (
             "uniform"
         )
         self.max_pulls = as_budget(max_pulls, self.n)
@@ -72,10 +72,10 @@ class Problem(Node):
     def is_valid(self) -> Array:
         """The checks that traced arguments escaped at the call."""
         return (
-            _checks.probability(self.delta)
+            checks.probability(self.delta)
             & (self.budget >= self.n)
-            & self.noise._is_valid()
-            & self.bounds._is_valid()
+            & self.noise.is_valid()
+            & self.bounds.is_valid()
         )
 
     def is_provable(self) -> bool:
@@ -100,8 +100,8 @@ def as_budget(max_pulls: Any, n: int) -> Array | None:
     """`max_pulls` as a whole float."""
     if max_pulls is None:
         return None
-    budget = _checks.as_scalar("max_pulls", max_pulls)
-    _checks.require("max_pulls", budget, lambda b: b >= n, f"at least one sample per arm ({n})")
+    budget = checks.as_scalar("max_pulls", max_pulls)
+    checks.require("max_pulls", budget, lambda b: b >= n, f"at least one sample per arm ({n})")
     # Sums of counts this large round, so leave room for the error.
     return (budget * (1 - 1e-12 * (budget > 2.0**50))) // 1
 

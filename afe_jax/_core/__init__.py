@@ -1,0 +1,1 @@
+"""What every algorithm shares: the arms, f and its structure, statistics, pytrees and checks."""

@@ -1,0 +1,1 @@
+"""What runs an algorithm: the compiled loop, the host loop, studies, sweeps and their files."""

@@ -1,1 +1,0 @@
-"""Runs an algorithm's steps from Python, for samples that come from outside JAX."""

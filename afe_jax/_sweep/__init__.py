@@ -1,1 +1,0 @@
-"""Many instances, in chunks, over all devices."""
