@@ -3,10 +3,9 @@
 from afe_jax import _moved, baselines, bounds, noise, oracles, paper, plot, theory
 from afe_jax._drivers.study import Study
 from afe_jax._drivers.sweep import sweep
+from afe_jax._version import __version__
 from afe_jax.anytime.api import estimate, threshold
 from afe_jax.result import History, Result, Status
-
-__version__ = "0.2.0"
 
 _moved.restore_paths()
 
@@ -15,6 +14,7 @@ __all__ = [
     "Result",
     "Status",
     "Study",
+    "__version__",
     "baselines",
     "bounds",
     "estimate",

@@ -2,18 +2,22 @@
 
 import enum
 import math
-import os
-import sys
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 
+from afe_jax._core import doubts
 from afe_jax._core.arrays import Array
+from afe_jax._core.callers import depth_of_caller
 from afe_jax._core.checks import is_traced
+from afe_jax._core.layout import Layout
 from afe_jax._core.pytree import record
 
 __all__ = ["History", "Result", "Status"]
+
+_MOST_SHOWN = 20
 
 
 class Status(enum.IntEnum):
@@ -27,29 +31,35 @@ class Status(enum.IntEnum):
     NONFINITE = 5
     OUT_OF_RANGE = 6
     INVALID_ARGUMENT = 7
+    BELOW_PRECISION = 8
+    UNBOUNDED = 9
+    NO_VARIATION = 10
 
     @property
     def message(self) -> str:
         return _MESSAGES[self]
 
 
+_GO_ON = "To sample on, call resume() on a Callback, or refine() on a Study."
 _MESSAGES = {
     Status.CONVERGED: "The goal was met.",
     Status.RUNNING: "The run is not finished. The interval holds for the samples so far.",
     Status.BUDGET_EXHAUSTED: (
-        "max_pulls ran out before the goal was met. Raise max_pulls, or give a larger epsilon."
+        "max_pulls, or a tuning's last_round, ran out before the goal was met. Raise it, or give "
+        "a larger epsilon or rtol."
     ),
     Status.TOO_MANY_PULLS: (
         "The goal needs more samples than the oracle's pull_limit, or than can be counted "
-        "without overflow. Give a larger epsilon, or set max_pulls."
+        "without overflow. Give a larger epsilon or rtol, or set max_pulls."
     ),
     Status.NEEDS_EPSILON: (
-        "f(mu) is too close to tau, or to 0 for a relative tolerance, for any number of samples "
-        "to settle it. Give epsilon, the absolute error that you can accept."
+        "f(mu) is too close to tau, or to 0 for a relative tolerance, to be settled within the "
+        "limit on samples. Give epsilon, the absolute error that you can accept."
     ),
     Status.NONFINITE: (
-        "A sample, f or its gradient was NaN or infinite. Check the oracle, and that f is "
-        "finite and differentiable near the means."
+        "A sample, f or its gradient was NaN or infinite, or samples were too large or too small "
+        "to square. Check the oracle and its units, and that f is finite and differentiable near "
+        "the means."
     ),
     Status.OUT_OF_RANGE: (
         "A sample fell outside the declared range, so no guarantee holds. "
@@ -57,6 +67,18 @@ _MESSAGES = {
     ),
     Status.INVALID_ARGUMENT: (
         "A traced argument was invalid. Run this instance outside jit and vmap to see which."
+    ),
+    Status.BELOW_PRECISION: (
+        "Rounding inside f is as large as the tolerance. Give a larger epsilon or rtol, compute f "
+        "in float64, or take out large constants that cancel."
+    ),
+    Status.UNBOUNDED: (
+        "f has no finite range near the means, as when a denominator may be 0 or f may jump. "
+        f"Check f and the samples. {_GO_ON}"
+    ),
+    Status.NO_VARIATION: (
+        "Every arm's samples were all equal, which says nothing of their noise. Check the oracle, "
+        f"or declare afe.noise.Bounded(low, high). {_GO_ON}"
     ),
 }
 
@@ -66,28 +88,41 @@ class History:
     """A row per round. The arrays have a fixed length; rows past the end repeat the last."""
 
     pulls: Array  # (256,) total samples so far
-    value: Array  # (256,)
-    low: Array  # (256,)
-    high: Array  # (256,)
+    value: Any  # like Result.value, with a leading axis of 256
+    low: Any
+    high: Any
+
+
+@record
+class Diagnosis:
+    """The numbers behind `Result.caveat` and `Result.message`."""
+
+    doubts: Array  # () bits of Doubt
+    suspects: Array  # (n,) the arms that gave ties, or that leave f unbounded
+    forecast: Array  # () the samples that the whole run would take; NaN if that is not known
 
 
 @record
 class Result:
     """The outcome of a run. It is a pytree: under `jax.vmap` each field gains a batch axis."""
 
-    value: Array  # () the estimate of f(μ)
-    low: Array  # () [low, high] holds f(μ) with probability 1 − δ
-    high: Array  # ()
-    decision: Array  # () threshold tests: +1 above, −1 below, 0 undecided
+    value: Any  # the estimate of f(μ), with the structure of f's output, as have the next three
+    low: Any  # with probability 1 − δ, every [low, high] holds its output
+    high: Any
+    decision: Any  # threshold tests: +1 above, −1 below, 0 undecided
     pulls: Array  # (n,) samples drawn from each arm
     rounds: Array  # ()
     status: Array  # () a Status code
     certified: Array  # () whether the 1 − δ promise is a theorem, given the declared noise
     history: History | None = None
+    means: Any = None  # the sample means, shaped like μ; NaN for an arm with no samples
+    diagnosis: Diagnosis | None = None
 
     @property
     def total_pulls(self) -> Array:
-        return self.pulls.sum(axis=-1)
+        if is_traced(self.pulls) or not getattr(self.pulls, "is_fully_addressable", True):
+            return self.pulls.sum(axis=-1)
+        return np.asarray(self.pulls).sum(axis=-1)  # outside a scoped x64, JAX would use 32 bits
 
     @property
     def ok(self) -> Array:
@@ -96,17 +131,26 @@ class Result:
     @property
     def message(self) -> str:
         """The status and its remedy; for a batch, a line for each status that occurs."""
+        if np.ndim(self.status) == 0:
+            status = Status(int(self.status))
+            return f"{status.name}: {status.message}{_details(self, status)}"
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-        batched = np.ndim(self.status) > 0
         return "\n".join(
-            (f"{count:,} × " if batched else "") + f"{Status(code).name}: {Status(code).message}"
+            f"{count:,} × {Status(code).name}: {Status(code).message}"
             for code, count in zip(codes.tolist(), counts, strict=True)
         )
+
+    @property
+    def caveat(self) -> str:
+        """Why the result is not `certified`, and what would make it so; empty if it is."""
+        return "\n".join(doubts.explain(_doubts(self), _suspects(self)))
 
     def __repr__(self) -> str:
         if is_traced(self) or not hasattr(self.status, "shape"):
             return f"Result({vars(self)})"
-        return "\n".join(_describe_batch(self) if self.status.ndim else _describe_run(self))
+        lines = _describe_batch(self) if self.status.ndim else _describe_run(self)
+        caveat = [f"Caveat: {reason}" for reason in self.caveat.splitlines()]
+        return "\n".join([*lines, self.message, *caveat])
 
 
 def format_interval(value: float, low: float, high: float) -> str:
@@ -116,22 +160,60 @@ def format_interval(value: float, low: float, high: float) -> str:
     return "{0:.{3}g} in [{1:.{3}g}, {2:.{3}g}]".format(value, low, high, min(max(digits, 4), 16))
 
 
+def _doubts(result: Result) -> int:
+    if result.diagnosis is None:
+        return 0 if np.all(result.certified) else doubts.Doubt.NOT_RECORDED
+    return int(np.bitwise_or.reduce(np.ravel(result.diagnosis.doubts)))
+
+
+def _suspects(result: Result) -> str:
+    if result.diagnosis is None:
+        return "some arms"
+    suspects = np.asarray(result.diagnosis.suspects)
+    arms = np.flatnonzero(suspects.reshape(-1, suspects.shape[-1]).any(axis=0))
+    more = f" and {arms.size - 10:,} more" if arms.size > 10 else ""
+    return f"arm{'s' * (arms.size > 1)} {', '.join(map(str, arms[:10]))}{more}"
+
+
+def _details(result: Result, status: Status) -> str:
+    if result.diagnosis is None:
+        return ""
+    if status == Status.UNBOUNDED:
+        return f" Look first at {_suspects(result)}."
+    forecast = float(result.diagnosis.forecast)
+    if status in (Status.TOO_MANY_PULLS, Status.BUDGET_EXHAUSTED) and math.isfinite(forecast):
+        return f" The forecast for this goal is about {forecast:.1e} samples."
+    return ""
+
+
 def _describe_run(result: Result) -> list[str]:
-    interval = format_interval(float(result.value), float(result.low), float(result.high))
-    side = {1: ", above tau", -1: ", below tau", 0: ""}[int(result.decision)]
-    pulls = np.asarray(result.pulls)
-    return [
-        f"f(mu) = {interval}{side} ({'' if result.certified else 'not '}certified)",
-        f"{pulls.sum():,} samples of {pulls.size:,} arms in {int(result.rounds)} rounds",
-        result.message,
+    outputs, pulls = Layout.of(result.value), np.asarray(result.pulls)
+    fields = jax.device_get((result.value, result.low, result.high, result.decision))
+    rows = [
+        format_interval(*interval) + {1: ", above tau", -1: ", below tau", 0: ""}[decision]
+        for *interval, decision in zip(
+            *(np.ravel(outputs.flatten(field)).tolist() for field in fields), strict=True
+        )
     ]
+    verdict = f"({'' if result.certified else 'not '}certified)"
+    cost = f"{pulls.sum():,} samples of {pulls.size:,} arms in {int(result.rounds)} rounds"
+    if outputs.is_scalar:
+        return [f"f(mu) = {rows[0]} {verdict}", cost]
+    names = outputs.names[:_MOST_SHOWN]
+    width = max(map(len, names))
+    table = [f"  {name:<{width}}  {row}" for name, row in zip(names, rows, strict=False)]
+    hidden = [f"  and {len(rows) - len(names):,} more"] * (len(rows) > len(names))
+    return [f"f(mu), all intervals together {verdict}:", *table, *hidden, cost]
 
 
 def _describe_batch(result: Result) -> list[str]:
     totals = np.asarray(result.pulls).sum(axis=-1)
     lines = [f"{totals.size:,} runs, {np.sum(np.asarray(result.certified)):,} certified"]
     if totals.size:
-        values, decisions = np.asarray(result.value), np.asarray(result.decision)
+        values, decisions = (
+            np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(field)])
+            for field in jax.device_get((result.value, result.decision))
+        )
         values = values[np.isfinite(values)]
         if values.size:
             lines.append(f"values from {values.min():.6g} to {values.max():.6g}")
@@ -141,19 +223,14 @@ def _describe_batch(result: Result) -> list[str]:
             f"samples per run: median {np.median(totals):,.0f}, "
             f"from {totals.min():,} to {totals.max():,}"
         )
-    return [*lines, result.message]
+    return lines
 
 
 def warn_on_fault(result: Any) -> None:
-    """Warn unless every run met its goal or its budget. Does nothing under jit or vmap."""
-    if not is_traced(result) and np.any(np.asarray(result.status) > Status.BUDGET_EXHAUSTED):
+    """Warn of a fault, or of ties that go against the model. Does nothing under jit or vmap."""
+    if is_traced(result):
+        return
+    if np.any(np.asarray(result.status) > Status.BUDGET_EXHAUSTED):
         warnings.warn(result.message, RuntimeWarning, stacklevel=depth_of_caller())
-
-
-def depth_of_caller() -> int:
-    """The stack level of the first frame outside this package."""
-    package = os.path.dirname(__file__) + os.sep
-    depth, frame = 1, sys._getframe(1)
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        depth, frame = depth + 1, frame.f_back
-    return depth
+    elif ties := doubts.explain(_doubts(result) & doubts.Doubt.TIES, _suspects(result)):
+        warnings.warn(ties[0], RuntimeWarning, stacklevel=depth_of_caller())

@@ -1,16 +1,22 @@
 """Sample counts that theory predicts, from the gradient g = ∇f(μ) and the noise scales σ.
 
-`scale` is one standard deviation or one per arm. Everything here works under jit and vmap.
+`scale` is one standard deviation, or broadcasts against `mu`. Where a sample has several values,
+|gᵢ|σᵢ stands for the standard deviation of gᵢ·X: they are taken to be independent, unless you give
+`covariance=` in place of `scale`. Everything here works under jit and vmap.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
-from afe_jax._core import checks
-from afe_jax._core.arrays import Array
-from afe_jax._core.objective import Function, bind
+from afe_jax._core import checks, labels
+from afe_jax._core.allocation import share_counts
+from afe_jax._core.arrays import Array, Numeric
+from afe_jax._core.objective import Function, Objective, bind
+from afe_jax._core.parameters import per_output
+from afe_jax.oracles import Gaussian
 
 __all__ = [
     "gain",
@@ -22,25 +28,36 @@ __all__ = [
 ]
 
 
-def gain(f: Function, mu: Any, scale: Any = 1.0, *, args: Any = ()) -> Array:
+def gain(f: Function, mu: Any, scale: Any = 1.0, *, args: Any = (), covariance: Any = None) -> Any:
     """How many times more samples uniform allocation needs: n Σgᵢ²σᵢ² / (Σ|gᵢ|σᵢ)².
 
-    It lies between 1 and n, and is 1 for a zero gradient.
+    It lies between 1 and n, and is 1 for a zero gradient. Each output of f has its own.
 
     >>> float(gain(lambda mu: mu[0], [0.0, 0.0, 0.0, 0.0]))
     4.0
     """
-    shares = optimal_allocation(f, mu, scale, args=args)
-    return shares.size * jnp.sum(shares**2)
+    arms = _describe(f, mu, scale, args, covariance)
+    shares = _shares(arms.importance)
+    return arms.f.outputs.unflatten(shares.shape[-1] * jnp.sum(shares**2, axis=-1))
 
 
 def optimal_allocation(
-    f: Function, mu: Any, scale: Any = 1.0, *, args: Any = (), costs: Any = 1.0
+    f: Function,
+    mu: Any,
+    scale: Any = 1.0,
+    *,
+    args: Any = (),
+    costs: Any = 1.0,
+    covariance: Any = None,
+    epsilon: Any = 1.0,
 ) -> Array:
-    """Each arm's best share of the samples, ∝ |gᵢ|σᵢ/√costᵢ; uniform for a zero gradient."""
-    importance = _importance(f, mu, scale, args)
-    weights = importance / _root_costs(costs, importance.size)
-    return jnp.where(weights.sum() == 0, 1 / weights.size, weights / weights.sum())
+    """Each arm's best share of the samples, ∝ |gᵢ|σᵢ/√costᵢ; uniform for a zero gradient.
+
+    For several outputs, it is the cheapest way to meet all of their `epsilon`.
+    """
+    arms = _describe(f, mu, scale, args, covariance, costs)
+    importance = arms.importance / arms.per_output(epsilon)[..., None]
+    return _shares(_cheapest_counts(arms, importance / jnp.maximum(importance.max(), 1e-300)))
 
 
 def limit(
@@ -52,24 +69,38 @@ def limit(
     *,
     args: Any = (),
     costs: Any = 1.0,
+    covariance: Any = None,
 ) -> Array:
     """(z₁₋δ/₂ Σ|gᵢ|σᵢ√costᵢ / ε)²: the samples, or cost, that a sampler knowing g and σ needs.
+
+    For k outputs, it is the least cost at which each has an error within its ε at δ/k.
 
     >>> round(float(limit(lambda mu: mu[0], [0.0], 1.0, epsilon=0.1, delta=0.05)))
     384
     """
-    epsilon, delta = _as_goal(epsilon, delta)
-    importance = _importance(f, mu, scale, args)
-    return (ndtri(delta / 2) * (importance @ _root_costs(costs, importance.size)) / epsilon) ** 2
+    arms = _describe(f, mu, scale, args, covariance, costs)
+    z = ndtri(_as_delta(delta) / (2 * arms.f.outputs.size))
+    counts = _cheapest_counts(arms, arms.importance / arms.per_output(epsilon)[..., None])
+    return z**2 * jnp.sum(counts * arms.costs)
 
 
 def lower_bound(
-    f: Function, mu: Any, scale: Any, epsilon: Any, delta: Any = 0.01, *, args: Any = ()
+    f: Function,
+    mu: Any,
+    scale: Any,
+    epsilon: Any,
+    delta: Any = 0.01,
+    *,
+    args: Any = (),
+    covariance: Any = None,
 ) -> Array:
-    """Proposition 1: (Σ|gᵢ|σᵢ)² log(1/4δ) / ε², for linear f and Gaussian noise; 0 if δ ≥ ¼."""
-    epsilon, delta = _as_goal(epsilon, delta)
-    total = _importance(f, mu, scale, args).sum()
-    return (total / epsilon) ** 2 * jnp.maximum(-jnp.log(4 * delta), 0)
+    """Proposition 1: (Σ|gᵢ|σᵢ)² log(1/4δ) / ε², for linear f and Gaussian noise; 0 if δ ≥ ¼.
+
+    For several outputs, it is the greatest of their bounds.
+    """
+    arms = _describe(f, mu, scale, args, covariance)
+    ratio = jnp.max(arms.importance.sum(axis=-1) / arms.per_output(epsilon))
+    return ratio**2 * jnp.maximum(-jnp.log(4 * _as_delta(delta)), 0)
 
 
 def upper_bound(
@@ -87,39 +118,71 @@ def upper_bound(
     L is `lipschitz` times max σᵢ². The first term is at least 10n, as B₀ is at least n.
     """
     lipschitz = checks.as_scalar("lipschitz", lipschitz, checks.nonnegative)
-    return _explicit_bound(_importance(f, mu, scale, args), scale, epsilon, delta, lipschitz, 2)
+    return _explicit_bound(_describe(f, mu, scale, args), scale, epsilon, delta, lipschitz, 2)
 
 
 def squared_norm_upper_bound(mu: Any, scale: Any, epsilon: Any, delta: Any = 0.01) -> Array:
     """Corollary 1's bound for ‖μ‖²: `upper_bound` with L = 2 and n^1.5 in place of n²."""
-    importance = _importance(lambda y: y @ y, mu, scale, ())
-    return _explicit_bound(importance, scale, epsilon, delta, 2.0, 1.5)
+    arms = _describe(lambda y: jnp.sum(y**2), mu, scale, ())
+    return _explicit_bound(arms, scale, epsilon, delta, 2.0, 1.5)
+
+
+class _Arms(NamedTuple):
+    f: Objective
+    importance: Array  # (n,) |gᵢ|σᵢ, or (k, n) for several outputs
+    costs: Array  # (n,)
+
+    def per_output(self, epsilon: Any) -> Array:
+        return per_output("epsilon", epsilon, self.f.outputs, checks.positive)
+
+
+def _describe(
+    f: Function, mu: Any, scale: Any, args: Any, covariance: Any = None, costs: Any = 1.0
+) -> _Arms:
+    try:
+        arms = Gaussian(mu, 1.0 if scale is None else scale, covariance=covariance)
+    except (TypeError, ValueError) as error:
+        raise type(error)(str(error).replace("means", "mu")) from None
+    n, sample, arm_labels = arms.n, arms.sample_layout(), arms.arm_labels()
+    objective = bind(f, n, labels.match_all("args", args, arm_labels), sample)
+    noise, means = arms.noise.flat(n, sample), sample.flatten(arms.means, (n,))
+
+    def importance(output: Objective) -> Array:
+        # An arm without noise counts for nothing, even where its gradient is infinite.
+        return noise.projected_scale(jnp.where(noise.scale == 0, 0, output.gradient(means)))
+
+    costs = checks.as_per_arm("costs", labels.match("costs", costs, arm_labels), checks.positive, n)
+    return _Arms(objective, objective.per_output(importance), costs)
+
+
+def _cheapest_counts(arms: _Arms, importance: Array) -> Array:
+    """The counts that bring each output's Σ importanceᵢ²/Nᵢ down to 1."""
+    root_costs = jnp.sqrt(arms.costs)
+    alone = jnp.vectorize(lambda x: x / root_costs * jnp.sum(x * root_costs), signature="(n)->(n)")
+    if importance.ndim == 1:
+        return alone(importance)
+    shape = share_counts(alone(importance), arms.costs, steps=500)
+    variances = jax.vmap(lambda x: jnp.where(x == 0, 0, x**2 / shape).sum())(importance)
+    return jnp.where(importance.any(), shape * variances.max(), 0)
+
+
+def _shares(weights: Array) -> Array:
+    total = weights.sum(axis=-1, keepdims=True)
+    return jnp.where(total == 0, 1 / weights.shape[-1], weights / total)
 
 
 def _explicit_bound(
-    importance: Array, scale: Any, epsilon: Any, delta: Any, lipschitz: Array, power: float
+    arms: _Arms, scale: Any, epsilon: Any, delta: Any, lipschitz: Numeric, power: float
 ) -> Array:
-    epsilon, delta = _as_goal(epsilon, delta)
-    n = importance.size
-    curvature = lipschitz * checks.as_float("scale", scale).max() ** 2
-    start = jnp.maximum(85 * n**power * curvature * jnp.log(12 * n / delta) / epsilon, 10 * n)
-    return start + 360 * (importance.sum() / epsilon) ** 2 * jnp.log(6 / delta)
+    n, delta = arms.costs.size, _as_delta(delta)
+    if arms.f.size != n or not arms.f.outputs.is_scalar:
+        raise ValueError("The paper's bounds are for one value per sample and one output.")
+    epsilon = arms.per_output(epsilon)
+    greatest = checks.as_float("scale", scale).max()
+    curvature = lipschitz * greatest / epsilon * greatest
+    start = jnp.maximum(85 * n**power * curvature * jnp.log(12 * n / delta), 10 * n)
+    return start + 360 * (arms.importance.sum() / epsilon) ** 2 * jnp.log(6 / delta)
 
 
-def _importance(f: Function, mu: Any, scale: Any, args: Any) -> Array:
-    """|gᵢ|σᵢ, which is 0 for an arm without noise even where its gradient is infinite."""
-    mu = checks.as_vector("mu", mu)
-    scale = checks.as_per_arm("scale", scale, checks.nonnegative, mu.size)
-    gradient = bind(f, mu.size, args).gradient(mu)
-    return jnp.where(scale == 0, 0, jnp.abs(gradient) * scale)
-
-
-def _root_costs(costs: Any, n: int) -> Array:
-    return jnp.sqrt(checks.as_per_arm("costs", costs, checks.positive, n))
-
-
-def _as_goal(epsilon: Any, delta: Any) -> tuple[Array, Array]:
-    return (
-        checks.as_scalar("epsilon", epsilon, checks.positive),
-        checks.as_scalar("delta", delta, checks.probability),
-    )
+def _as_delta(delta: Any) -> Array:
+    return checks.as_scalar("delta", delta, checks.probability)

@@ -1,4 +1,8 @@
-"""The array type that the package passes around, and arithmetic with its edge cases settled."""
+"""The array types that the package passes around, and arithmetic on coordinates.
+
+An array over the arms has shape (n,). One over the coordinates of μ has shape (n,) if a sample is
+one number, and (n, d) if it has d values. The helpers here hide that difference.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -12,3 +16,34 @@ Numeric = Array | np.number | np.bool_ | float
 def times(a: Numeric, b: Numeric) -> jax.Array:
     """a·b with 0·∞ = 0."""
     return jnp.where((a == 0) | (b == 0), 0.0, a * b)
+
+
+def along(per_arm: Array, like: Array) -> Array:
+    """`per_arm`, shaped to broadcast against an array whose first axis is the arms."""
+    return per_arm.reshape(per_arm.shape + (1,) * (like.ndim - per_arm.ndim))
+
+
+def over_values(coordinates: Array) -> Array:
+    """Each arm's sum over its values."""
+    return coordinates if coordinates.ndim == 1 else coordinates.sum(axis=1)
+
+
+def any_value(coordinates: Array) -> Array:
+    return coordinates if coordinates.ndim == 1 else coordinates.any(axis=1)
+
+
+def outer(a: Array, b: Array) -> Array:
+    """Each arm's matrix of products."""
+    return a * b if a.ndim == 1 else a[:, :, None] * b[:, None, :]
+
+
+def diagonal(matrices: Array) -> Array:
+    return matrices if matrices.ndim == 1 else matrices.diagonal(axis1=1, axis2=2)
+
+
+def quadratic_form(matrices: Array, vectors: Array) -> Array:
+    """Each arm's vᵀCv, rounded up: where paired values cancel, so do the terms of this sum."""
+    if vectors.ndim == 1:
+        return matrices * vectors * vectors
+    form = jnp.einsum("ij,ijk,ik->i", vectors, matrices, vectors, precision="highest")
+    return jnp.maximum(form, 0) + 1e-14 * over_values(diagonal(matrices) * vectors * vectors)

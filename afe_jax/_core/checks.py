@@ -10,11 +10,14 @@ import numpy as np
 
 from afe_jax._core.arrays import Array
 
+KEY_IMPL = "threefry2x32"
+
 
 def require_x64() -> None:
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise ValueError(
-            'afe_jax needs 64-bit numbers: call jax.config.update("jax_enable_x64", True) first.'
+            'afe_jax needs 64-bit numbers: call jax.config.update("jax_enable_x64", True) first, '
+            "or put the whole call inside `with jax.enable_x64(True):`."
         )
 
 
@@ -25,14 +28,22 @@ def is_traced(*values: Any) -> bool:
 def as_float(name: str, value: Any) -> Array:
     """Convert numbers, lists, arrays and pandas columns to float64."""
     require_x64()
-    if is_traced(value):
-        return jnp.asarray(value, jnp.float64)
     try:
-        if value is None or np.asarray(value).dtype.kind in "cUSmM":
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        if value is None or array.dtype.kind in "cUSmM" or _hides_other_types(array):
             raise TypeError
-        return np.array(value, np.float64)
+        return array.astype(np.float64)
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must hold real numbers, but got {value!r:.80}.") from None
+        raise TypeError(
+            f"{name} must hold real numbers, but got {value!r:.80}. Convert text, dates and "
+            "complex numbers first."
+        ) from None
+
+
+def _hides_other_types(array: Array) -> bool:
+    """Whether an array of objects has items that NumPy would convert with a loss or a guess."""
+    others = str | bytes | complex | np.complexfloating | np.datetime64 | np.timedelta64
+    return array.dtype == object and any(isinstance(item, others) for item in array.ravel())
 
 
 def require(name: str, value: Array, holds: Callable[[Array], Array], rule: str) -> None:
@@ -41,12 +52,13 @@ def require(name: str, value: Array, holds: Callable[[Array], Array], rule: str)
         return
     broken = np.flatnonzero(~np.asarray(holds(value)))
     if broken.size:
-        place = f"{name}[{broken[0]}]" if value.ndim else "it"
-        raise ValueError(f"{name} must be {rule}, but {place} is {value.flat[broken[0]]}.")
+        index = [int(i) for i in np.unravel_index(broken[0], value.shape)]
+        place = f"{name}{index}" if index else "it"
+        raise ValueError(f"{name} must be {rule}, but {place} is {value.ravel()[broken[0]]}.")
 
 
 def finite(value: Array) -> Array:
-    return abs(value) < np.inf
+    return (value > -np.inf) & (value < np.inf)
 
 
 def positive(value: Array) -> Array:
@@ -67,6 +79,12 @@ _WORDING: dict[Callable[[Array], Array], str] = {
     nonnegative: "finite and at least 0",
     probability: "strictly between 0 and 1",
 }
+
+
+def as_array(name: str, value: Any, holds: Callable[[Array], Array] = finite) -> Array:
+    value = as_float(name, value)
+    require(name, value, holds, _WORDING[holds])
+    return value
 
 
 def as_scalar(name: str, value: Any, holds: Callable[[Array], Array] = finite) -> Array:
@@ -124,13 +142,25 @@ def as_choice(name: str, value: Any, choices: Collection[str]) -> str:
 
 
 def as_key(key: Any) -> jax.Array:
-    """Accept one typed key or one old-style `jax.random.PRNGKey`."""
+    """Accept one typed key or one old-style `jax.random.PRNGKey`, and return a Threefry key.
+
+    Under `vmap`, other kinds of key give draws that depend on the rest of the batch.
+    """
     dtype = getattr(key, "dtype", None)
     if dtype is not None and dtype == np.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
+        return _as_threefry(jax.random.wrap_key_data(key))
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.ndim == 0:
-        return key
+        return _as_threefry(key)
     raise TypeError(
         f"key must be one JAX random key, such as jax.random.key(0), but got {key!r:.80}. "
         "Use jax.vmap to run several keys."
     )
+
+
+def _as_threefry(key: jax.Array) -> jax.Array:
+    if str(jax.random.key_impl(key)) == KEY_IMPL:
+        return key
+    threefry = jax.random.key(0, impl=KEY_IMPL)
+    for word in jax.random.key_data(key):
+        threefry = jax.random.fold_in(threefry, word)
+    return threefry

@@ -1,88 +1,140 @@
-"""The user's f with its arguments bound: checked, float64, and a pytree."""
+"""The user's f, flattened at the door: a function from a float64 vector to one or k numbers."""
 
 import dataclasses
-import functools
+import math
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from afe_jax._core import rounding
 from afe_jax._core.arrays import Array
-from afe_jax._core.pytree import is_array
+from afe_jax._core.fingerprint import CUSTOM_DERIVATIVES, primitives
+from afe_jax._core.indices import find_bad_index
+from afe_jax._core.layout import SCALAR, Layout, check_size
+from afe_jax._core.pytree import is_array, is_numeric_list
 from afe_jax._core.structure import Structure, classify
+from afe_jax._core.traced import Traced, behaviour, trace, without_jit
 
 Function = Callable[..., Any]
+T = TypeVar("T")
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    f: Function
-    args: tuple[Any, ...]
-    n: int = dataclasses.field(metadata={"static": True})
-    may_be_affine: bool = dataclasses.field(default=True, metadata={"static": True})
+    """Calling it gives the output that `index` picks, or all of them while that is None."""
 
-    def __call__(self, mu: Array) -> jax.Array:
-        try:
-            value = self.f(mu, *self.args)
-        except jax.errors.JAXTypeError as error:
-            raise TypeError(
-                "f cannot be traced by JAX. Write it with jax.numpy in place of NumPy or math, "
-                "and with jnp.where in place of `if`. Numbers in args are traced too, so f must "
-                "close over any that set a shape."
-            ) from error
-        except (TypeError, ValueError, IndexError) as error:
-            error.add_note(f"afe_jax calls f(mu, *args) with mu of shape ({self.n},).")
-            raise
-        if not isinstance(value, numbers.Real) and not is_array(value):
-            raise TypeError(f"f must return a scalar, but returned {type(value).__name__}.")
-        if jnp.shape(value) != () or jnp.iscomplexobj(value):
-            raise ValueError(
-                f"f must return a real scalar, but returned {jax.typeof(value)}. "
-                "Reduce it, for example with jnp.sum, or estimate each entry on its own."
-            )
-        return jnp.asarray(value, jnp.float64)
+    traced: Traced
+    index: Array | None
+    size: int = dataclasses.field(metadata={"static": True})  # the coordinates of μ
+    outputs: Layout = dataclasses.field(metadata={"static": True})
+    structure: Structure = dataclasses.field(metadata={"static": True})  # what holds for every output
 
-    def gradient(self, mu: Array) -> jax.Array:
-        return jax.grad(self.__call__)(mu)
+    def __call__(self, y: Array) -> jax.Array:
+        return self._pick(self.traced(y.reshape(self.size)))
 
-    def value_and_gradient(self, mu: Array) -> tuple[jax.Array, jax.Array]:
-        return jax.value_and_grad(self.__call__)(mu)
+    def gradient(self, y: Array) -> jax.Array:
+        return jax.grad(self.__call__)(y)
 
-    @functools.cached_property
-    def structure(self) -> Structure:
-        trace = jax.make_jaxpr(lambda mu: self(mu))
-        found = classify(trace(jax.ShapeDtypeStruct((self.n,), jnp.float64)).jaxpr)
-        return found._replace(affine=found.affine and self.may_be_affine)
+    def value_and_gradient(self, y: Array) -> tuple[jax.Array, jax.Array]:
+        return jax.value_and_grad(self.__call__)(y)
+
+    def rounding_error(self, y: Array) -> Array:
+        return rounding.rounding_error(self.traced, self._pick, y.reshape(self.size))
+
+    @property
+    def precision(self) -> float:
+        """The relative error of f's least precise step."""
+        return rounding.coarsest_error(self.traced.program.jaxpr)
+
+    def per_output(self, function: Callable[..., T], *stacked: Any) -> T:
+        """Map `function(one output's Objective, *its parts of stacked)` over the outputs."""
+        if self.outputs.is_scalar:
+            return function(self, *stacked)
+        return jax.vmap(lambda index, *parts: function(self.output(index), *parts))(
+            jnp.arange(self.outputs.size), *stacked
+        )
+
+    def output(self, index: Array) -> "Objective":
+        return dataclasses.replace(self, index=index)
+
+    def _pick(self, values: jax.Array) -> jax.Array:
+        if self.index is None:
+            return values
+        return jax.lax.dynamic_index_in_dim(values, self.index, keepdims=False)
 
 
-def bind(f: Function, n: int, args: Any = ()) -> Objective:
+def bind(f: Function, n: int, args: Any = (), sample: Layout = SCALAR) -> Objective:
+    """Trace `f(mu, *args)` as it is now, for n arms whose samples have the layout `sample`."""
     if isinstance(f, Objective):
         return f
     if not callable(f):
         raise TypeError(f"f must be a function f(mu, *args), but got {f!r:.80}.")
+    shape, layouts = (n, *sample.shape), []
+
+    def flat(data: Any, y: jax.Array) -> Array:
+        value = _call(*data, sample.unflatten(y.reshape(shape)), sample.describe((n,)))
+        layouts.append(Layout.of(value))
+        check_size(n, sample, layouts[0])
+        return layouts[0].flatten(value)
+
+    y = jax.ShapeDtypeStruct((math.prod(shape),), jnp.float64)
+    traced = trace(flat, (f, as_args(args)), y)
+    if bad := find_bad_index(traced, None):
+        raise IndexError(
+            f"f uses index {bad.position} of an axis of length {bad.length}, which JAX would "
+            f"silently clamp. Indices count from 0, and mu has {sample.describe((n,))}."
+        )
+    if primitives(traced.program.jaxpr) & CUSTOM_DERIVATIVES:
+        pulled_back = trace(lambda g, y: jax.grad(lambda y: g(y).sum())(y), traced, y)
+        traced = traced.also_keyed_by(behaviour(pulled_back))
+    return Objective(traced, None, y.size, layouts[0], classify(traced.program.jaxpr))
+
+
+def as_args(args: Any) -> tuple[Any, ...]:
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple: write args=(value,) for one argument.")
-    return Objective(f, as_data(tuple(args)), n)
+    return as_data(tuple(args))
 
 
 def as_data(tree: Any) -> Any:
     """Turn numbers, lists and pandas columns into arrays, which jit traces."""
-    return jax.tree.map(_as_array, tree, is_leaf=_is_numeric_list)
-
-
-def _is_numeric_list(value: Any) -> bool:
-    return (
-        isinstance(value, list)
-        and bool(value)
-        and all(isinstance(item, numbers.Number) or _is_numeric_list(item) for item in value)
-    )
+    return jax.tree.map(_as_array, tree, is_leaf=is_numeric_list)
 
 
 def _as_array(leaf: Any) -> Any:
     if is_array(leaf) or not (isinstance(leaf, numbers.Number | list) or hasattr(leaf, "to_numpy")):
         return leaf
     return np.asarray(leaf)
+
+
+def _call(f: Function, args: tuple[Any, ...], mu: Any, described: str) -> Any:
+    try:
+        value = without_jit(f)(mu, *args)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "f cannot be traced by JAX. Write it with jax.numpy in place of NumPy or math, "
+            "and with jnp.where in place of `if`. Numbers in args are traced too, so f must "
+            "close over any that set a shape."
+        ) from error
+    except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
+        error.add_note(f"afe_jax calls f(mu, *args), where mu has {described}.")
+        raise
+    return jax.tree.map(_as_output, value, is_leaf=lambda x: x is None)
+
+
+def _as_output(value: Any) -> jax.Array:
+    if not isinstance(value, numbers.Real) and not is_array(value):
+        raise TypeError(
+            f"f must return a number, an array or a dict of them, but gave {type(value).__name__}."
+        )
+    if jnp.iscomplexobj(value):
+        raise ValueError(
+            f"f must return real numbers, but returned {jax.typeof(value)}. Return the real and "
+            "the imaginary part as two outputs."
+        )
+    return jnp.asarray(value, jnp.float64)

@@ -1,27 +1,36 @@
-"""What every algorithm is given, and what every algorithm reports."""
+"""What every algorithm is given."""
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._core import checks
-from afe_jax._core.arrays import Array
+from afe_jax._core import checks, labels
+from afe_jax._core.arrays import Array, Numeric, along, over_values
+from afe_jax._core.doubts import Doubt, collect
+from afe_jax._core.layout import check_size
+from afe_jax._core.moments import Moments
 from afe_jax._core.objective import Function, bind
-from afe_jax._core.pytree import Node, record
+from afe_jax._core.parameters import per_output
+from afe_jax._core.pytree import Node
+from afe_jax._core.sampling import Sampling, WithoutReplacement
+from afe_jax._core.units import SQUARABLE, Units, find_units
 from afe_jax.bounds import Bounds, ProjectedGradient
-from afe_jax.noise import Bounded, Noise, for_arms
+from afe_jax.noise.base import Noise, for_arms
 from afe_jax.oracles.base import Oracle
-from afe_jax.result import Status
 
 MAX_PULLS_PER_ARM = 2.0**53  # the last count that float64 holds exactly
 MAX_TOTAL_PULLS = 2.0**62  # keeps the total inside int64
 
 
 class Problem(Node):
-    """f, what is known of the arms, and the options that all entry points share."""
+    """f, what is known of the arms, and the options that all entry points share.
 
-    static = ("n", "uniform", "independent")
+    There are n arms. μ has `shape`: a coordinate for each value of each arm's sample. `f`, `noise`
+    and `bounds` are in flat form, and in `units` if there are any.
+    """
+
+    static = ("n", "sample", "uniform", "independent")
 
     def __init__(
         self,
@@ -33,67 +42,126 @@ class Problem(Node):
         bounds: Bounds | None,
         max_pulls: Any,
         allocation: str,
+        goal: Any = None,
+        units: Units | None = None,
     ) -> None:
+        """`goal` holds numbers in the units of f's value, from which `units` are found."""
         checks.require_x64()
-        if not isinstance(oracle, Oracle):
-            raise TypeError(
-                "oracle must be an afe.oracles.Oracle, such as afe.oracles.Gaussian(means), "
-                f"but got {oracle!r:.80}."
-            )
-        if not isinstance(bounds, Bounds | None):
-            raise TypeError(
-                "bounds must be an instance from afe.bounds, such as afe.bounds.Interval(), "
-                f"but got {bounds!r:.80}."
-            )
+        _check_types(oracle, bounds)
         self.n = checks.as_count("n", oracle.n)
-        self.f = bind(f, self.n, args)
-        self.noise: Noise = for_arms(oracle.noise, self.n)
-        self.sizes = None if oracle.sizes is None else checks.as_float("sizes", oracle.sizes)
+        self.sample = oracle.sample_layout()
+        check_size(self.n, self.sample)
+        arm_labels = oracle.arm_labels()
+        self.f = bind(f, self.n, labels.match_all("args", args, arm_labels), self.sample)
+        noise = for_arms(oracle.noise, self.n, self.sample, arm_labels)
+        self.noise: Noise = noise.flat(self.n, self.sample)
+        self.sampling = (
+            Sampling()
+            if oracle.sizes is None
+            else WithoutReplacement(checks.as_float("sizes", oracle.sizes))
+        )
         self.independent = oracle.independent
-        self.bounds = ProjectedGradient() if bounds is None else bounds
+        self.bounds = ProjectedGradient() if bounds is None else bounds.as_of_now(self.f)
         self.delta = checks.as_scalar("delta", delta, checks.probability)
         self.uniform = checks.as_choice("allocation", allocation, ("adaptive", "uniform")) == (
             "uniform"
         )
         self.max_pulls = as_budget(max_pulls, self.n)
-        limit = oracle.pull_limit if max_pulls is None else np.inf
-        self.pull_limit = np.float64(min(limit, MAX_TOTAL_PULLS))
+        self.oracle_limit = np.array(min(oracle.pull_limit, MAX_TOTAL_PULLS), float)
+
+        self.units = units or find_units(self.f, oracle.magnitude(self.noise), goal)
+        if self.units is not None:
+            self.f, self.bounds = self.units.rescale(self.f), self.bounds.in_units(self.units)
+            self.noise = self.noise.in_units(self.units.sample)
 
     @property
-    def budget(self) -> Array:
+    def shape(self) -> tuple[int, ...]:
+        return (self.n, *self.sample.shape)
+
+    @property
+    def budget(self) -> Numeric:
         return np.inf if self.max_pulls is None else self.max_pulls
 
     @property
-    def span(self) -> Array:
-        """The width of each arm's range; 0 for unbounded noise."""
-        noise = self.noise
-        return noise.high - noise.low if isinstance(noise, Bounded) else jnp.zeros(self.n)
+    def pull_limit(self) -> Numeric:
+        return self.oracle_limit if self.max_pulls is None else MAX_TOTAL_PULLS
+
+    @property
+    def encloses(self) -> bool:
+        """Whether the bounds on f are a proof."""
+        return self.bounds.encloses or self.f.structure.affine
+
+    def require_scalars(self, who: str) -> None:
+        if not (self.sample.is_scalar and self.f.outputs.is_scalar):
+            raise ValueError(
+                f"{who} takes samples of one number, and an f that returns a real scalar, but mu "
+                f"has {self.sample.describe((self.n,))} and f returns {self.f.outputs.describe()}. "
+                "Use afe.estimate or afe.threshold."
+            )
+
+    def as_value(self, name: str, value: Any, holds: Any = checks.finite) -> Array:
+        """Check a number, or one for each output, that is in the units of f's value."""
+        value = per_output(name, value, self.f.outputs, holds)
+        return value if self.units is None else value / self.units.value
+
+    def as_given(self, value: Array) -> Any:
+        """The inverse of `as_value`."""
+        return self.f.outputs.unflatten(value if self.units is None else value * self.units.value)
+
+    def prepare(self, oracle: Oracle) -> Oracle:
+        """The oracle as compiled code should see it."""
+        oracle = oracle.as_of_now()
+        return oracle if self.units is None else oracle.in_units(self.units.sample)
+
+    def no_samples(self) -> Moments:
+        return Moments.empty(self.shape, self.noise.needs_squares)
 
     def is_valid(self) -> Array:
         """The checks that traced arguments escaped at the call."""
+        magnitude = jnp.asarray(self.noise.magnitude())
+        squarable = (magnitude == 0) | ((magnitude > 1 / SQUARABLE) & (magnitude < SQUARABLE))
         return (
             checks.probability(self.delta)
             & (self.budget >= self.n)
             & self.noise.is_valid()
+            & squarable.all()
             & self.bounds.is_valid()
         )
 
-    def is_provable(self) -> bool:
-        """Whether the bounds and the way of sampling meet the theorems' assumptions."""
-        # Of a table's unseen rows, only a range is still known to hold.
-        noise_holds = self.sizes is None or isinstance(self.noise, Bounded)
-        encloses = self.bounds.encloses or self.f.structure.affine
-        return self.independent and noise_holds and encloses
-
-    def unseen(self, pulls: Array) -> Array:
-        """The rows that each arm has left."""
-        return jnp.full(self.n, jnp.inf) if self.sizes is None else self.sizes - pulls
-
-    def unseen_share(self, pulls: Array) -> Array:
-        return jnp.ones(self.n) if self.sizes is None else (self.sizes - pulls) / self.sizes
+    def doubts(self, encloses: bool) -> Array:
+        """Where the bounds and the way of sampling fall short of the theorems' assumptions."""
+        return collect(
+            (not encloses, Doubt.SEARCH),
+            (self.sampling.is_finite and not self.noise.holds_for_rows, Doubt.NO_RANGE),
+            (not self.independent, Doubt.DEPENDENT_ARMS),
+        )
 
     def exceeds_limit(self, total_pulls: Array, most_pulled: Array) -> Array:
         return ~((total_pulls <= self.pull_limit) & (most_pulled <= MAX_PULLS_PER_ARM))
+
+    def suspects(self, seen: Moments, gradient: Array) -> Array:
+        """The arms whose errors move f most, which is where an unbounded range comes from."""
+        error = self.noise.magnitude() + jnp.zeros(self.shape)
+        if seen.sum_squares is not None:
+            error = jnp.where(
+                error > 0, error, jnp.sqrt(seen.variance) + jnp.abs(seen.mean) + 1e-300
+            )
+        effect = jnp.nan_to_num(jnp.abs(gradient), nan=jnp.inf).reshape(-1, *self.shape).max(axis=0)
+        effect = over_values(effect * error / jnp.sqrt(along(seen.count + 1, error)))
+        return effect >= effect.max() / 2
+
+
+def _check_types(oracle: Any, bounds: Any) -> None:
+    if not isinstance(oracle, Oracle):
+        raise TypeError(
+            "oracle must be an afe.oracles.Oracle, such as afe.oracles.Gaussian(means), "
+            f"but got {oracle!r:.80}."
+        )
+    if not isinstance(bounds, Bounds | None):
+        raise TypeError(
+            "bounds must be an instance from afe.bounds, such as afe.bounds.Interval(), "
+            f"but got {bounds!r:.80}."
+        )
 
 
 def as_budget(max_pulls: Any, n: int) -> Array | None:
@@ -104,40 +172,3 @@ def as_budget(max_pulls: Any, n: int) -> Array | None:
     checks.require("max_pulls", budget, lambda b: b >= n, f"at least one sample per arm ({n})")
     # Sums of counts this large round, so leave room for the error.
     return (budget * (1 - 1e-12 * (budget > 2.0**50))) // 1
-
-
-@record
-class Progress:
-    """The part of an algorithm's state that the drivers read."""
-
-    request: Array  # (n,) the counts of the planned batch
-    rounds: Array  # ()
-    status: Array  # ()
-    value: Array  # ()
-    low: Array  # ()
-    high: Array  # ()
-    decision: Array  # ()
-
-    @staticmethod
-    def start(n: int, valid: Array) -> "Progress":
-        return Progress(
-            request=jnp.zeros(n),
-            rounds=jnp.int32(0),
-            status=first_status((~valid, Status.INVALID_ARGUMENT)),
-            value=jnp.float64(jnp.nan),
-            low=jnp.float64(-jnp.inf),
-            high=jnp.float64(jnp.inf),
-            decision=jnp.int32(0),
-        )
-
-    @property
-    def running(self) -> Array:
-        return self.status == Status.RUNNING.value
-
-
-def first_status(*cases: tuple[Array, Any]) -> Array:
-    """The status of the first case that holds, or RUNNING."""
-    status: Array = np.int32(Status.RUNNING)
-    for holds, code in reversed(cases):
-        status = jnp.where(holds, np.int32(code) if isinstance(code, Status) else code, status)
-    return status

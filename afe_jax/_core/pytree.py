@@ -1,8 +1,10 @@
 """Pytree plumbing, so that new numbers never recompile and code never has to be an array."""
 
+import copy
 import functools
-from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar, dataclass_transform
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
 
 import chex
 import jax
@@ -43,7 +45,8 @@ class Node:
 
     def __repr__(self) -> str:
         with np.printoptions(threshold=6, edgeitems=2):
-            fields = ", ".join(f"{name}={value}" for name, value in vars(self).items())
+            shown = {name: value for name, value in vars(self).items() if name[0] != "_"}
+            fields = ", ".join(f"{name}={value}" for name, value in shown.items())
         return f"{type(self).__name__}({fields})"
 
 
@@ -53,43 +56,78 @@ def is_array(leaf: Any) -> bool:
     )
 
 
-class _Static:
-    """A cache key for a leaf that is not an array; by identity if the leaf has no hash."""
+def is_numeric_list(value: Any) -> bool:
+    """A list that stands for an array, and not for a pytree."""
+    return (
+        isinstance(value, list)
+        and bool(value)
+        and all(isinstance(item, numbers.Number) or is_numeric_list(item) for item in value)
+    )
 
-    def __init__(self, leaf: Any) -> None:
-        self.leaf = leaf
+
+class Static:
+    """A cache key for a value that is not traced; by identity if the value has no hash."""
+
+    def __init__(self, value: Any, by_identity: bool = False) -> None:
+        self.value = value
+        self._key = (type(value), id(value) if by_identity else value)
         try:
-            hash(leaf)
-            self.key = (type(leaf), leaf)
+            hash(self._key)
         except TypeError:
-            self.key = (type(leaf), id(leaf))
+            self._key = (type(value), id(value))
 
     def __hash__(self) -> int:
-        return hash(self.key)
+        return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and self.key == other.key
+        return isinstance(other, Static) and self._key == other._key
+
+
+class _Skeleton(NamedTuple):
+    """A pytree less its arrays. Call it to put arrays back."""
+
+    treedef: Any
+    statics: tuple[Static | None, ...]
+
+    def __call__(self, arrays: Iterable[Any]) -> Any:
+        remaining = iter(arrays)
+        return self.treedef.unflatten(
+            next(remaining) if s is None else s.value for s in self.statics
+        )
+
+
+def partition(tree: Any) -> tuple[list[Any], Callable[[Iterable[Any]], Any]]:
+    """A pytree's arrays, and a hashable function that rebuilds the pytree from them."""
+    leaves, treedef = jax.tree.flatten(tree)
+    statics = tuple(None if is_array(leaf) else Static(leaf) for leaf in leaves)
+    return [leaf for leaf in leaves if is_array(leaf)], _Skeleton(treedef, statics)
 
 
 def jit_arrays(function: Callable[..., T]) -> Callable[..., T]:
     """Like `jax.jit`, with array leaves traced and all other leaves static."""
 
-    def rebuilt(arrays: list[Any], layout: Any) -> T:
-        treedef, statics = layout
-        leaves = [a if s is None else s.leaf for a, s in zip(arrays, statics, strict=True)]
-        return function(*treedef.unflatten(leaves))
+    def rebuilt(arrays: list[Any], rebuild: Any) -> T:
+        return function(*rebuild(arrays))
 
     rebuilt.__name__ = function.__name__
     compiled = jax.jit(rebuilt, static_argnums=1)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> T:
-        leaves, treedef = jax.tree.flatten(arguments)
-        arrays = [leaf if is_array(leaf) else None for leaf in leaves]
-        statics = tuple(None if is_array(leaf) else _Static(leaf) for leaf in leaves)
-        return compiled(arrays, (treedef, statics))
+        return compiled(*partition(arguments))
 
     return call
+
+
+def copy_arrays(tree: T) -> T:
+    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
+
+
+def updated(node: T, **attributes: Any) -> T:
+    """A shallow copy with other attributes."""
+    changed = copy.copy(node)
+    vars(changed).update(attributes)
+    return changed
 
 
 def select(condition: Any, if_true: T, if_false: T) -> T:

@@ -7,6 +7,8 @@ import numpy as np
 from jax.extend import core
 from jax.ref import AbstractRef
 
+from afe_jax._core.rounding import working_dtype
+
 
 class Structure(NamedTuple):
     """How the entries of an array depend on μ."""
@@ -14,7 +16,7 @@ class Structure(NamedTuple):
     affine: bool
     quadratic: bool  # a polynomial of degree 2 at most
     separable: bool  # each entry is a sum of functions of one coordinate
-    aligned: bool  # shape (n,), and entry i depends on μᵢ alone
+    aligned: bool  # as large as μ, and entry i in row-major order depends on μᵢ alone
 
 
 _GENERAL = Structure(affine=False, quadratic=False, separable=False, aligned=False)
@@ -41,9 +43,9 @@ _ELEMENTWISE = _LINEAR_ELEMENTWISE | {
 
 
 def classify(jaxpr: core.Jaxpr) -> Structure:
-    """The structure of a jaxpr's one output in its one input."""
+    """The structure of a jaxpr's one output in its last input."""
     identity = Structure(affine=True, quadratic=True, separable=True, aligned=True)
-    (output,) = _walk(jaxpr, [identity])
+    (output,) = _walk(jaxpr, [*[_CONSTANT] * (len(jaxpr.invars) - 1), identity])
     return identity if output is _CONSTANT else output
 
 
@@ -82,11 +84,18 @@ def _apply(eqn: Any, operands: Sequence[Structure | None]) -> Structure:
     varying = {place: operand for place, operand in enumerate(operands) if operand}
     all_aligned = all(operand.aligned for operand in varying.values())
     shape = eqn.outvars[0].aval.shape
-    aligned = (
-        name in _ELEMENTWISE
-        and all_aligned
-        and all(eqn.invars[place].aval.shape == shape for place in varying)
+    aligned = all_aligned and (
+        (name in _ELEMENTWISE and all(eqn.invars[place].aval.shape == shape for place in varying))
+        or (name == "reshape" and eqn.params["dimensions"] is None)
     )
+    if name in ("dot_general", "conv_general_dilated"):
+        if eqn.outvars[0].aval.dtype.kind in "iub" and working_dtype(eqn) is not None:
+            raise TypeError(
+                "f has a product that is rounded to integers, and so has no gradient. Leave out "
+                "its preferred_element_type."
+            )
+        if working_dtype(eqn) != np.float64:
+            return _GENERAL
     linear = (
         name in _LINEAR
         or (name in _PRODUCTS and len(varying) == 1)
@@ -95,6 +104,7 @@ def _apply(eqn: Any, operands: Sequence[Structure | None]) -> Structure:
         or (name == "convert_element_type" and eqn.params["new_dtype"] == np.float64)
     )
     inner_product = name == "dot_general" and len(varying) == 2 and all_aligned and shape == ()
+    inner_product = inner_product and eqn.invars[0].aval.ndim == 1
     of_affine = all(operand.affine for operand in varying.values())
     second_degree = name in (*_PRODUCTS, "square") or (
         name == "integer_pow" and eqn.params["y"] == 2

@@ -5,12 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
+from afe_jax._core.callers import depth_of_caller
+from afe_jax._core.doubts import Doubt
 from afe_jax._drivers import pieces
 from afe_jax._drivers.rounds import Rounds
 from afe_jax._drivers.steps import Method
 from afe_jax.oracles.callback import Callback
-from afe_jax.result import Result, Status, depth_of_caller, format_interval, warn_on_fault
+from afe_jax.result import Result, Status, warn_on_fault
 
 
 class CallbackRun:
@@ -24,14 +27,19 @@ class CallbackRun:
 
     def result(self) -> Result:
         result = self.rounds.result(self.fault)
-        return replace(result, certified=jnp.bool_(False)) if self.dropped_samples else result
+        if not self.dropped_samples or result.diagnosis is None:
+            return result
+        doubts = result.diagnosis.doubts | np.int32(Doubt.DROPPED_SAMPLES)
+        diagnosis = replace(result.diagnosis, doubts=doubts)
+        return replace(result, certified=jnp.bool_(False), diagnosis=diagnosis)
 
     def resume(self) -> Result:
         from tqdm.auto import tqdm  # slow to import
 
         self.fault = None
-        drawn = int(self.rounds.state.seen.count.sum() + self.rounds.received[0].sum())
-        hidden = not self.oracle.progress
+        if self.rounds.is_paused:
+            self.rounds = self.rounds.reopen().replan()
+        drawn, hidden = int(self.rounds.pulls.sum()), not self.oracle.progress
         try:
             with tqdm(initial=drawn, unit=" samples", unit_scale=True, disable=hidden) as bar:
                 self._keep_returned(bar)
@@ -62,8 +70,6 @@ class CallbackRun:
                 self._keep_returned(bar)
                 owed -= count
         self.rounds = self.rounds.advance()
-        now = self.rounds.state.progress
-        bar.set_postfix_str(format_interval(float(now.value), float(now.low), float(now.high)))
 
     def _keep_returned(self, bar: Any) -> None:
         """Add the last samples exactly once, wherever a Ctrl-C fell."""
@@ -73,13 +79,14 @@ class CallbackRun:
         rounds = self.rounds
         try:
             if rounds.state.progress.request[arm] - rounds.received[0, arm] == owed:
-                samples = pieces.as_samples(arm, returned)
-                if samples.size != count:
+                samples = pieces.as_samples(rounds.method.problem, arm, returned)
+                if len(samples) != count:
                     raise ValueError(
-                        f"sample({arm}, {count}) returned {samples.size:,} samples for arm {arm}. "
+                        f"sample({arm}, {count}) returned {len(samples):,} samples for arm {arm}. "
                         "It must return exactly `count` of them."
                     )
-                rounds.add(arm, pieces.from_samples(rounds.method.problem.noise, arm, samples))
+                pieces.check_samples(rounds.method.problem, arm, samples)
+                rounds.add([arm], [pieces.summarize(samples)])
                 bar.update(count)
         except Exception:
             self.returned = None

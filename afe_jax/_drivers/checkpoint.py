@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections.abc import Callable
-from importlib import metadata
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from afe_jax._core.doubts import Doubt
 from afe_jax._drivers import files
+from afe_jax._version import __version__
+from afe_jax.result import Diagnosis, Result
 
-FORMAT = 1
+FORMAT = 2  # format 1 has no means and no diagnosis in a Result
 _KIND = "sweep checkpoint"
 
 
 class Checkpoint:
-    def __init__(self, folder: str | os.PathLike[str], key: jax.Array, inputs: Any) -> None:
+    def __init__(self, folder: str | os.PathLike[str], key: Any, inputs: Any) -> None:
         self.folder = Path(folder).expanduser()
         if self.folder.exists() and not self.folder.is_dir():
             raise ValueError(
@@ -34,7 +37,7 @@ class Checkpoint:
             header, arrays = files.read_archive(path, _KIND, FORMAT)
             if header["fingerprint"] != self.fingerprint:
                 raise self._refusal("other inputs or another key")
-            chunks.append([arrays[str(index)] for index in range(len(arrays))])
+            chunks.append((header["version"], [arrays[str(index)] for index in range(len(arrays))]))
             done = header["stop"]
             releases.add(header["release"])
         _check_hosts_agree(done)
@@ -43,18 +46,24 @@ class Checkpoint:
 
         # Code cannot be compared, so run the first instance again. Releases may differ in how
         # they sample, so then only the shapes have to match.
-        again, layout = jax.tree.flatten(compute(0, 1))
-        first = [leaf[:1] for leaf in chunks[0]]
-        same = [x.shape for x in again] == [x.shape for x in first]
-        if same and releases == {_release()}:
-            same = all(map(_agree, again, first))
-        if not same:
+        again = compute(0, 1)
+        restored = [self._rebuild(again, *chunk) for chunk in chunks]
+        pairs = zip(jax.tree.leaves(again), jax.tree.leaves(restored[0]), strict=True)
+        if releases == {__version__} and not all(_agree(new, old[:1]) for new, old in pairs):
             raise self._refusal("a run function that gave other results")
-        return [jax.tree.unflatten(layout, chunk) for chunk in chunks], done
+        return restored, done
+
+    def _rebuild(self, example: Any, version: int, saved: list[np.ndarray]) -> Any:
+        kept = example if version > 1 else _map_results(_as_in_format_1, example)
+        leaves, layout = jax.tree.flatten(kept)
+        if [x.shape[1:] for x in leaves] != [x.shape[1:] for x in saved]:
+            raise self._refusal("a run function that gave other results")
+        outputs = jax.tree.unflatten(layout, saved)
+        return outputs if version > 1 else _map_results(_from_format_1, outputs, example)
 
     def add(self, start: int, stop: int, outputs: Any) -> None:
         if jax.process_index() == 0:
-            header = {"fingerprint": self.fingerprint, "stop": stop, "release": _release()}
+            header = {"fingerprint": self.fingerprint, "stop": stop, "release": __version__}
             arrays = {str(index): leaf for index, leaf in enumerate(jax.tree.leaves(outputs))}
             files.write_archive(self._path(start), _KIND, FORMAT, header, arrays)
 
@@ -66,6 +75,31 @@ class Checkpoint:
             f"The checkpoint {self.folder} was made for {cause}. Give a new folder, or delete "
             "this one to start again."
         )
+
+
+def _map_results(change: Callable[..., Result], *trees: Any) -> Any:
+    return jax.tree.map(
+        lambda x, *rest: change(x, *rest) if isinstance(x, Result) else x,
+        *trees,
+        is_leaf=lambda x: isinstance(x, Result),
+    )
+
+
+def _as_in_format_1(result: Result) -> Result:
+    return replace(result, means=None, diagnosis=None)
+
+
+def _from_format_1(result: Result, example: Result) -> Result:
+    """Mark what the file did not keep as not known."""
+    means = jax.tree.map(
+        lambda x: np.full((len(result.pulls), *x.shape[1:]), np.nan), example.means
+    )
+    diagnosis = Diagnosis(
+        doubts=np.where(result.certified, 0, Doubt.NOT_RECORDED).astype(np.int32),
+        suspects=np.zeros(result.pulls.shape, bool),
+        forecast=np.full(result.status.shape, np.nan),
+    )
+    return replace(result, means=means, diagnosis=example.diagnosis and diagnosis)
 
 
 def _agree(new: np.ndarray, saved: np.ndarray) -> bool:
@@ -82,13 +116,6 @@ def _fingerprint(tree: Any) -> str:
         digest.update(f"{array.dtype.name}{array.shape}".encode())
         digest.update(array.tobytes())
     return digest.hexdigest()
-
-
-def _release() -> str:
-    try:
-        return metadata.version("afe-jax")
-    except metadata.PackageNotFoundError:  # run from a checkout
-        return "unknown"
 
 
 def _check_hosts_agree(done: int) -> None:

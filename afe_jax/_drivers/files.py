@@ -1,7 +1,9 @@
 """Versioned archives of arrays: NumPy's .npz with a JSON header, atomic and without pickle."""
 
+import contextlib
 import json
 import os
+import shutil
 import uuid
 import zipfile
 import zlib
@@ -43,12 +45,35 @@ def write_archive(
     scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
         with scratch.open("xb") as file:
+            _inherit_access(path, scratch)
             np.savez(file, **entries)
             file.flush()
             os.fsync(file.fileno())
         os.replace(scratch, path)
+        _sync_folder(path.parent)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _inherit_access(old: Path, new: Path) -> None:
+    """Done before any data is written, so that a private file is never readable."""
+    if old.exists():
+        if hasattr(os, "chown"):
+            with contextlib.suppress(OSError):  # only root may give a file away
+                os.chown(new, -1, old.stat().st_gid)
+                os.chown(new, old.stat().st_uid, -1)
+        with contextlib.suppress(OSError):  # some mounted drives have no modes
+            shutil.copymode(old, new)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make the new name outlast a power cut, where the system can."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def read_archive(

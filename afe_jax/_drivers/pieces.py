@@ -1,14 +1,15 @@
-"""Turns the samples that a user hands over into checked moments."""
+"""Turns the samples that a user hands over into checked statistics, in the problem's units."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from afe_jax._core import checks
-from afe_jax._core.moments import Moments
-from afe_jax.noise import Bounded, Noise, UnknownGaussian, is_outside
+from afe_jax._core import checks, columns
+from afe_jax._core.problem import Problem
+from afe_jax._core.units import SQUARABLE
+from afe_jax.noise.base import excludes
+from afe_jax.noise.sub_gaussian import as_covariance
 from afe_jax.result import Status
 
 
@@ -20,69 +21,121 @@ class BrokenAssumption(ValueError):
         self.status = status
 
 
-def as_samples(arm: int, samples: Any) -> np.ndarray:
-    """One number or a flat collection of them, with NaN for any that is missing."""
-    if isinstance(samples, Iterator):
-        samples = list(samples)
-    if hasattr(samples, "isna") and np.any(samples.isna()):
-        samples = np.where(samples.isna(), np.nan, np.asarray(samples, object))
-    if np.ma.is_masked(samples):
-        samples = np.ma.filled(samples.astype(float), np.nan)
-    samples = checks.as_float(f"The samples of arm {arm}", samples)
-    if samples.ndim > 1 and samples.size:
-        raise ValueError(
-            f"The samples of arm {arm} must be one flat sequence, but have shape {samples.shape}."
-        )
-    return samples.ravel()
+class Summary(NamedTuple):
+    """Some samples of one arm."""
+
+    size: int
+    mean: Any  # () or (d,)
+    sum_squares: Any  # () or (d, d)
 
 
-def from_samples(noise: Noise, arm: int, samples: np.ndarray) -> Moments:
-    least, most = float(samples.min()), float(samples.max())
-    _check_sample(noise, arm, least)
-    _check_sample(noise, arm, most)
-    with np.errstate(over="ignore", invalid="ignore"):
-        mean = min(max(float(samples.mean()), least), most)
-        deviations = samples - mean
-        return _piece(arm, samples.size, mean, float(deviations @ deviations))
+def as_samples(problem: Problem, arm: int, samples: Any) -> np.ndarray:
+    """One sample or many, as rows in flat form."""
+    return in_units(problem, columns.as_rows(f"The samples of arm {arm}", samples, problem.sample))
 
 
-def from_summary(noise: Noise, arm: int, count: int, mean: Any, variance: Any) -> Moments:
-    mean = float(checks.as_scalar(f"The mean of arm {arm}", mean))
-    _check_sample(noise, arm, mean)
+def in_units(problem: Problem, values: Any) -> Any:
+    return values if problem.units is None else values / problem.units.sample
+
+
+def check_samples(problem: Problem, arm: int, samples: np.ndarray) -> None:
+    for extreme in (samples.min(axis=0), samples.max(axis=0)):
+        _check_sample(problem, arm, extreme)
+
+
+def summarize(samples: np.ndarray) -> Summary:
+    mean = np.clip(samples.mean(axis=0), samples.min(axis=0), samples.max(axis=0))
+    deviations = samples - mean
+    return Summary(len(samples), mean, deviations.T @ deviations)
+
+
+def from_summary(problem: Problem, arm: int, count: int, mean: Any, variance: Any) -> Summary:
+    reported = _as_one(problem, f"The mean of arm {arm}", mean, checks.finite)
+    mean = in_units(problem, reported)
+    _check_sample(problem, arm, mean)
+    most = problem.noise.most_squares(arm, count, mean)
     if count == 1:
-        return _piece(arm, count, mean, 0.0)
-    most = math.inf
-    if isinstance(noise, Bounded):  # reached when every sample is at an end of the range
-        most = count * max((mean - noise.low[arm]) * (noise.high[arm] - mean), 0)
-    if variance is None:
-        if isinstance(noise, UnknownGaussian):
-            raise ValueError(f"Arm {arm} has UnknownGaussian noise, so give its variance too.")
-        return _piece(arm, count, mean, most if isinstance(noise, Bounded) else 0.0)
-    variance = checks.as_scalar(f"The variance of arm {arm}", variance, checks.nonnegative)
-    sum_squares = float(variance) * (count - 1)
-    if sum_squares > most * (1 + 1e-3):  # a report may have been rounded
+        squares = 0 * mean
+    elif variance is None:
+        if most is None:
+            model = type(problem.noise).__name__
+            raise ValueError(f"Arm {arm} has {model} noise, so give its variance too.")
+        squares = most
+    else:
+        name, size = f"The variance of arm {arm}", problem.sample.size
+        if not problem.sample.is_scalar and np.shape(variance) == (size, size):
+            matrix = _as_covariance(name, variance, problem)
+            _check_variance(problem, arm, count, reported, matrix.diagonal())
+            return Summary(count, mean, in_units(problem, in_units(problem, matrix)) * (count - 1))
+        variance = _as_one(problem, name, variance, checks.nonnegative)
+        _check_variance(problem, arm, count, reported, variance)
+        squares = in_units(problem, in_units(problem, variance)) * (count - 1)
+        if not (squares < SQUARABLE**2).all():
+            raise BrokenAssumption(f"Arm {arm} has samples too large to square. Use a larger unit.")
+    # Without the products of different values, assume the worst: C ≤ d·diag(C).
+    return Summary(count, mean, squares if squares.ndim == 0 else np.diag(squares.size * squares))
+
+
+def _as_one(problem: Problem, name: str, value: Any, holds: Any) -> Any:
+    if problem.sample.is_scalar:
+        return checks.as_scalar(name, value, holds)
+    rows = columns.as_rows(name, value, problem.sample)
+    if len(rows) != 1:
+        raise ValueError(f"{name} must have {problem.sample.describe()}, like one sample.")
+    return checks.as_array(name, rows[0], holds)
+
+
+def _as_covariance(name: str, matrix: Any, problem: Problem) -> np.ndarray:
+    if hasattr(matrix, "loc") and set(matrix.index) == set(names := problem.sample.names):
+        matrix = matrix.loc[names, names]
+    return np.asarray(as_covariance(matrix, name))
+
+
+def _check_variance(problem: Problem, arm: int, count: int, mean: Any, variance: Any) -> None:
+    """Refuse a variance that no samples in the range could have, however it was rounded."""
+    if (limits := problem.noise.limits()) is None:
+        return
+    unit = 1.0 if problem.units is None else problem.units.sample
+    low, high = (limit[arm] * unit for limit in limits)
+    if (variance * (count - 1) <= count * (mean - low) * (high - mean) * (1 + 1e-3)).all():
+        return
+    nearest = np.clip((low + high) / 2, mean - _last_digit(mean), mean + _last_digit(mean))
+    most = count / (count - 1) * np.maximum((nearest - low) * (high - nearest), 0)
+    if (variance - _last_digit(variance) > most * (1 + 1e-3)).any():
         raise BrokenAssumption(
             f"Arm {arm} has variance {variance}, but {count} samples with mean {mean} in its "
-            f"declared range have at most {most / (count - 1)}. Check the summary and the range.",
-            Status.OUT_OF_RANGE,
-        )
-    return _piece(arm, count, mean, sum_squares)
-
-
-def _check_sample(noise: Noise, arm: int, value: float) -> None:
-    if not math.isfinite(value):
-        raise BrokenAssumption(
-            f"Arm {arm} has a sample that is missing, NaN or infinite. Measure it again."
-        )
-    if isinstance(noise, Bounded) and is_outside(value, noise.low[arm], noise.high[arm]):
-        raise BrokenAssumption(
-            f"Arm {arm} has the value {value}, outside its declared range [{noise.low[arm]}, "
-            f"{noise.high[arm]}]. Check the value, or start again with a wider afe.noise.Bounded.",
+            f"declared range have at most {most}. Check the summary and the range.",
             Status.OUT_OF_RANGE,
         )
 
 
-def _piece(arm: int, count: int, mean: float, sum_squares: float) -> Moments:
-    if not math.isfinite(4 * count * mean * mean + sum_squares):
-        raise BrokenAssumption(f"Arm {arm} has samples too large to square. Use a larger unit.")
-    return Moments(count=float(count), mean=mean, sum_squares=sum_squares)
+@np.vectorize(otypes=[float])
+def _last_digit(value: float) -> float:
+    """The place of a number's last decimal digit, if it has two at least."""
+    digits, exponent = np.format_float_scientific(value, precision=12, trim="0").split("e")
+    return 10.0 ** (int(exponent) - len(digits.partition(".")[2])) if value else 0.005
+
+
+def _check_sample(problem: Problem, arm: int, value: Any) -> None:
+    limits = problem.noise.limits()
+    for place, number in enumerate(np.ravel(value).tolist()):
+        where = (arm,) if problem.sample.is_scalar else (arm, place)
+        if not math.isfinite(number):
+            raise BrokenAssumption(
+                f"Arm {arm} has a sample that is missing, NaN or infinite"
+                f"{_in_column(problem, place)}. Measure it again, or leave it out."
+            )
+        if limits is not None and excludes(ends := (limits[0][where], limits[1][where]), number):
+            unit = 1.0 if problem.units is None else float(problem.units.sample)
+            raise BrokenAssumption(
+                f"Arm {arm} has the value {number * unit}{_in_column(problem, place)}, outside its "
+                f"declared range [{ends[0] * unit}, {ends[1] * unit}]. Check the value, or start "
+                "again with a wider afe.noise.Bounded.",
+                Status.OUT_OF_RANGE,
+            )
+        if abs(number) > SQUARABLE:
+            raise BrokenAssumption(f"Arm {arm} has samples too large to square. Use a larger unit.")
+
+
+def _in_column(problem: Problem, place: int) -> str:
+    return "" if problem.sample.is_scalar else f" in column {problem.sample.names[place]!r}"

@@ -1,83 +1,142 @@
 """A run whose batches arrive in pieces."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from afe_jax._core.moments import Moments
-from afe_jax._core.pytree import jit_arrays
+from afe_jax._core.pytree import copy_arrays, jit_arrays
 from afe_jax._drivers import steps
+from afe_jax._drivers.pieces import Summary
 from afe_jax._drivers.steps import Method, State
-from afe_jax.oracles.base import Batch
 from afe_jax.result import History, Result, Status
+
+PATIENCE = 1e6  # samples without a finite interval, before a run stops to ask
+_PATIENCE_PER_ARM = 100
+_PATIENCE_GROWTH = 8  # times the samples so far, after a finite interval or a resume
 
 
 class Rounds(NamedTuple):
     """Every change makes a new one, bar `add`, which is one write. So Ctrl-C tears nothing."""
 
-    method: Method
+    method: Any  # a Method
     state: State  # with a round planned, in NumPy arrays
     history: History | None
-    received: np.ndarray  # (3, n) the count, mean and sum of squares of this round's samples
+    received: np.ndarray  # (1 + d + d², n) the count, mean and sum of squares of this round
+    deadline: float  # the samples by which an interval must be finite
 
     @staticmethod
     def start(method: Method, keep_history: bool) -> "Rounds":
-        return _to_host(method, *_start(method, keep_history))
+        state, history = _start(method, keep_history)
+        if isinstance(state.progress.status, jax.core.Tracer):
+            raise TypeError(
+                "Callback and Study run their rounds from Python, so they do not work under jit or "
+                "vmap. Call them directly, or use afe.oracles.Simulator."
+            )
+        # The run goes on with f as it is now, whatever becomes of the user's arrays.
+        method = copy_arrays(method)
+        n, size = method.problem.n, method.problem.sample.size
+        received, deadline = np.zeros((1 + size + size**2, n)), max(PATIENCE, _PATIENCE_PER_ARM * n)
+        return Rounds(method, *_to_host(state, history), received, deadline)
 
     @property
     def running(self) -> bool:
         return bool(self.state.progress.running)
 
     @property
-    def owed(self) -> np.ndarray:
-        return (self.state.progress.request - self.received[0]).astype(np.int64)
+    def is_paused(self) -> bool:
+        """Whether the run has stopped only to ask if it should go on."""
+        return self.state.progress.status in (Status.UNBOUNDED, Status.NO_VARIATION)
 
-    def add(self, arm: int, piece: Moments) -> None:
-        count, mean, sum_squares = self.received[:, arm].tolist()
-        merged = Moments(count=count, mean=mean, sum_squares=sum_squares).merge(piece)
-        self.received[:, arm] = merged.count, merged.mean, merged.sum_squares
+    @property
+    def owed(self) -> np.ndarray:
+        return np.maximum(self.state.progress.request - self.received[0], 0).astype(np.int64)
+
+    @property
+    def pulls(self) -> np.ndarray:
+        return (self.state.seen.count + self.received[0]).astype(np.int64)
+
+    def add(self, arms: list[int], pieces: list[Summary]) -> None:
+        """Add one piece to each of some distinct arms."""
+        count, mean, squares = (np.array(part, float) for part in zip(*pieces, strict=True))
+        merged = self._moments(arms).merge(Moments(count=count, mean=mean, sum_squares=squares))
+        parts = (merged.count, merged.mean, merged.products)
+        self.received[:, arms] = np.hstack([part.reshape(len(arms), -1) for part in parts]).T
 
     def advance(self) -> "Rounds":
         """Close the round if nothing is owed, and plan the next."""
         rounds = self
         while rounds.running and not rounds.owed.any():
-            batch = Batch(mean=rounds.received[1], sum_squares=rounds.received[2])
-            rounds = _to_host(self.method, *_step(self.method, rounds.state, rounds.history, batch))
+            rounds = rounds.close()
         return rounds
 
-    def restart(self, method: Method, state: State) -> "Rounds":
-        """Plan a round for a run that had stopped."""
-        return _to_host(method, _plan(method, state), self.history)
+    def close(self) -> "Rounds":
+        """End the round with the samples that it has, and plan the next."""
+        state, history = _to_host(*_step(self.method, self.state, self.history, self._batch()))
+        rounds = self._replace(state=state, history=history, received=np.zeros_like(self.received))
+        if state.progress.is_bounded:
+            return rounds._with_more_patience()
+        if rounds.running and rounds.pulls.sum() >= self.deadline:
+            status, request = np.int32(Status.UNBOUNDED), np.zeros_like(state.progress.request)
+            return rounds.with_progress(status=status, request=request)
+        return rounds
+
+    def replan(self) -> "Rounds":
+        return self._replace(state=_to_host(_plan(self.method, self.state))[0])
+
+    def reopen(self) -> "Rounds":
+        """Take back a stop, and leave the next round to be planned."""
+        decision = np.zeros_like(self.state.progress.decision)
+        reopened = self.with_progress(status=np.int32(Status.RUNNING), decision=decision)
+        return reopened._with_more_patience()
+
+    def with_progress(self, **fields: Any) -> "Rounds":
+        progress = replace(self.state.progress, **fields)
+        return self._replace(state=replace(self.state, progress=progress))
 
     def result(self, fault: Status | None = None) -> Result:
-        """The last closed round's interval. The open round's samples count as pulls."""
-        state = self.state
+        """The last closed round's interval. The open round's samples count in pulls and means."""
+        state = replace(self.state, seen=self.state.seen.merge(self._batch()))
         if fault is not None:
-            state = replace(state, progress=steps.void(state.progress, np.int32(fault)))
-        result = _summarize(self.method, state, self.history)
-        return replace(result, pulls=result.pulls + self.received[0].astype(np.int64))
+            state = replace(state, progress=state.progress.without_interval(np.int32(fault)))
+        return _summarize(self.method, state, self.history)
 
-
-def _to_host(method: Method, state: State, history: History | None) -> Rounds:
-    if isinstance(state.progress.status, jax.core.Tracer):
-        raise TypeError(
-            "Callback and Study run their rounds from Python, so they do not work under jit or "
-            "vmap. Call them directly, or use afe.oracles.Simulator."
+    def _with_more_patience(self) -> "Rounds":
+        return self._replace(
+            deadline=max(self.deadline, _PATIENCE_GROWTH * float(self.pulls.sum()))
         )
-    state, history = jax.tree.map(np.asarray, (state, history))
-    return Rounds(method, state, history, np.zeros((3, method.problem.n)))
+
+    def _moments(self, arms: Any) -> Moments:
+        table, sample = self.received[:, arms].T, self.method.problem.sample
+        mean, squares = table[:, 1 : 1 + sample.size], table[:, 1 + sample.size :]
+        return Moments(
+            count=table[:, 0],
+            mean=mean.reshape(-1, *sample.shape),
+            sum_squares=squares.reshape(-1, *sample.shape, *sample.shape),
+        )
+
+    def _batch(self) -> Moments:
+        batch = self._moments(slice(None))
+        return (
+            batch if self.method.problem.noise.needs_squares else replace(batch, sum_squares=None)
+        )
+
+
+def _to_host(*trees: Any) -> Any:
+    return jax.tree.map(np.asarray, trees)
 
 
 @jit_arrays
 def _start(method: Method, keep_history: bool) -> tuple[State, History | None]:
-    return steps.plan(method, method.start()), steps.start_history() if keep_history else None
+    history = steps.start_history(method.problem) if keep_history else None
+    return steps.plan(method, method.start()), history
 
 
 @jit_arrays
 def _step(
-    method: Method, state: State, history: History | None, batch: Batch
+    method: Method, state: State, history: History | None, batch: Moments
 ) -> tuple[State, History | None]:
     state = steps.update(method, state, batch)
     return steps.plan(method, state), steps.extend_history(history, state)

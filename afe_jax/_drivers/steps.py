@@ -1,18 +1,22 @@
-"""Runs any algorithm as one `lax.while_loop` of plan, draw and update."""
+"""The steps that every driver runs, for any algorithm: plan, update and summarize."""
 
 from dataclasses import replace
 from typing import Any, Protocol
 
-import jax
 import jax.numpy as jnp
 
-from afe_jax._core.arrays import Array
+from afe_jax._core.arrays import Array, along, any_value
+from afe_jax._core.doubts import Doubt, collect
+from afe_jax._core.layout import Layout
 from afe_jax._core.moments import Moments
-from afe_jax._core.problem import Problem, Progress, first_status
-from afe_jax._core.pytree import jit_arrays, select
+from afe_jax._core.problem import Problem
+from afe_jax._core.progress import first_status
+from afe_jax._core.pytree import select
+from afe_jax._core.reporting import make_result
 from afe_jax._core.sums import sums
-from afe_jax.noise import Bounded, Noise, SubGaussian
-from afe_jax.oracles.base import Batch, Oracle
+from afe_jax._core.units import SQUARABLE
+from afe_jax.noise.base import excludes
+from afe_jax.oracles.base import Batch
 from afe_jax.result import History, Result, Status
 
 HISTORY_LENGTH = 256
@@ -35,8 +39,11 @@ class Method(Protocol):
     def update(self, state: State, batch: Moments) -> State:
         """Take in the batch that was asked for, and stop if the goal is met."""
 
-    def is_certified(self, state: State) -> Array:
-        """Whether a theorem covers the interval."""
+    def doubts(self, state: State) -> Array:
+        """The bits of `Doubt` that keep a theorem from covering the interval."""
+
+    def gradient(self, state: State) -> Array:
+        """∇f near the means, for each output."""
 
 
 def plan(method: Method, state: State) -> State:
@@ -45,95 +52,88 @@ def plan(method: Method, state: State) -> State:
     return replace(state, progress=replace(state.progress, request=request))
 
 
-def update(method: Method, state: State, batch: Batch) -> State:
+def update(method: Method, state: State, batch: Moments, extremes: tuple[Array, ...] = ()) -> State:
     """Apply a batch, unless the plan stopped the run or the batch breaks an assumption."""
-    before, noise = state.progress, method.problem.noise
-    moments = as_moments(noise, before.request, batch)
-    state = method.update(state, moments)
-    fault = _find_fault(noise, moments, batch)
-    progress = select(fault == Status.RUNNING.value, state.progress, void(before, fault))
+    before = state.progress
+    state, fault = method.update(state, batch), find_fault(method.problem, batch, extremes)
+    progress = select(fault == Status.RUNNING.value, state.progress, before.without_interval(fault))
     return replace(state, progress=select(before.running, progress, before))
 
 
-def void(progress: Progress, fault: Array) -> Progress:
-    """Withdraw the interval, as an assumption behind it is broken."""
-    return replace(progress, status=fault, low=jnp.float64(-jnp.inf), high=jnp.float64(jnp.inf))
+def read_batch(problem: Problem, counts: Array, batch: Batch) -> tuple[Moments, tuple[Array, ...]]:
+    """An oracle's batch in flat form, and its extremes, less the arms that it was not asked for."""
+    sample, arms = problem.sample, (problem.n,)
 
+    def flat(name: str, tree: Any) -> Array:
+        if Layout.of(tree, leading=1) != sample:
+            raise TypeError(f"A Batch's {name} must have {sample.describe(arms)}.")
+        return asked(sample.flatten(tree, arms))
 
-def as_moments(noise: Noise, counts: Array, batch: Batch) -> Moments:
-    """Drop what an oracle said of arms that it was not asked for."""
-    if not isinstance(batch, Batch) or jnp.shape(batch.mean) != counts.shape:
-        raise TypeError(
-            f"An oracle must return afe.oracles.Batch with arrays of shape {counts.shape}."
-        )
-    sum_squares = None
-    if not isinstance(noise, SubGaussian):
+    def asked(values: Array) -> Array:
+        if jnp.iscomplexobj(values):
+            raise TypeError("A Batch must be real. Give a complex sample's parts as two values.")
+        return jnp.where(along(counts, values) > 0, values, 0.0).astype(float)
+
+    squares = None
+    if problem.noise.needs_squares:
         if batch.sum_squares is None:
-            raise TypeError(f"With {type(noise).__name__} noise, a Batch needs sum_squares.")
-        sum_squares = jnp.where(counts > 0, batch.sum_squares, 0.0).astype(float)
-    mean = jnp.where(counts > 0, batch.mean, 0.0).astype(float)
-    return Moments(count=counts, mean=mean, sum_squares=sum_squares)
+            raise TypeError(
+                f"With {type(problem.noise).__name__} noise, a Batch needs sum_squares."
+            )
+        if getattr(batch.sum_squares, "shape", None) == problem.shape + sample.shape:
+            squares = asked(batch.sum_squares)
+        elif sample.is_scalar:
+            squares = asked(jnp.broadcast_to(batch.sum_squares, arms))
+        else:  # without the products, assume the worst: C ≤ d·diag(C)
+            each = sample.size * flat("sum_squares", batch.sum_squares)
+            squares = each[:, :, None] * jnp.eye(sample.size)[None]
+    ends = [end for end in (batch.minimum, batch.maximum) if end is not None]
+    extremes = tuple(flat("minimum and maximum", end) for end in ends)
+    return Moments(count=counts, mean=flat("mean", batch.mean), sum_squares=squares), extremes
 
 
-def _find_fault(noise: Noise, moments: Moments, batch: Batch) -> Array:
-    finite = jnp.isfinite(moments.mean)
-    if moments.sum_squares is not None:
-        finite &= jnp.isfinite(moments.sum_squares)
-    outside = False
-    if isinstance(noise, Bounded):
-        for sample in (moments.mean, batch.minimum, batch.maximum):
-            if sample is not None:
-                outside |= noise.excludes(sample) & (moments.count > 0)
-    nonfinite, out_of_range = sums(~finite, outside)
+def find_fault(problem: Problem, batch: Moments, extremes: tuple[Array, ...]) -> Array:
+    finite, limits = jnp.isfinite(batch.mean), problem.noise.limits()
+    outside = jnp.zeros(problem.shape, bool)
+    if batch.sum_squares is not None:
+        finite &= jnp.isfinite(batch.squares)
+        if limits is None:  # squares that underflow would pass for a lack of noise
+            is_tiny = (batch.mean != 0) & (jnp.abs(batch.mean) < 1 / SQUARABLE)
+            finite &= ~(is_tiny & (batch.counts > 1) & (batch.squares < SQUARABLE**-2))
+    if limits is not None:
+        for sample in (batch.mean, *extremes):
+            outside |= excludes(limits, sample) & (batch.counts > 0)
+    nonfinite, out_of_range = sums(any_value(~finite), any_value(outside))
     return first_status((nonfinite > 0, Status.NONFINITE), (out_of_range > 0, Status.OUT_OF_RANGE))
 
 
-def start_history() -> History:
-    value = jnp.zeros(HISTORY_LENGTH)
-    return History(
-        pulls=value.astype(int), value=value + jnp.nan, low=value - jnp.inf, high=value + jnp.inf
-    )
+def start_history(problem: Problem) -> History:
+    value = jnp.zeros((HISTORY_LENGTH, *problem.f.outputs.shape))
+    pulls = jnp.zeros(HISTORY_LENGTH, int)
+    return History(pulls=pulls, value=value + jnp.nan, low=value - jnp.inf, high=value + jnp.inf)
 
 
 def extend_history(history: History | None, state: State) -> History | None:
     if history is None:
         return None
     progress = state.progress
-    row = History(
-        pulls=state.seen.count.astype(int).sum(),
-        value=progress.value,
-        low=progress.low,
-        high=progress.high,
-    )
     from_now = jnp.arange(HISTORY_LENGTH) >= jnp.minimum(progress.rounds, HISTORY_LENGTH) - 1
-    return select(from_now, row, history)
+
+    def extend(column: Array, row: Array) -> Array:
+        return jnp.where(along(from_now, column), jnp.asarray(row)[None], column)
+
+    return History(
+        pulls=extend(history.pulls, state.seen.count.astype(int).sum()),
+        value=extend(history.value, progress.value),
+        low=extend(history.low, progress.low),
+        high=extend(history.high, progress.high),
+    )
 
 
 def summarize(method: Method, state: State, history: History | None) -> Result:
-    progress = state.progress
-    assumptions_hold = progress.status < Status.NONFINITE.value
-    return Result(
-        value=progress.value,
-        low=progress.low,
-        high=progress.high,
-        decision=progress.decision,
-        pulls=state.seen.count.astype(int),
-        rounds=progress.rounds,
-        status=progress.status,
-        certified=assumptions_hold & method.is_certified(state),
-        history=history,
-    )
-
-
-@jit_arrays
-def run_compiled(method: Method, oracle: Oracle, key: jax.Array, keep_history: bool) -> Result:
-    def one_batch(carry: tuple[Array, State, History | None]) -> Any:
-        index, state, history = carry
-        state = plan(method, state)
-        batch = oracle.draw_next(key, index, state.seen.count, state.progress.request)
-        state = update(method, state, batch)
-        return index + 1, state, extend_history(history, state)
-
-    start = (jnp.int32(0), method.start(), start_history() if keep_history else None)
-    _, state, history = jax.lax.while_loop(lambda c: c[1].progress.running, one_batch, start)
-    return summarize(method, state, history)
+    problem, progress = method.problem, state.progress
+    tied = jnp.zeros(problem.n, bool) if progress.tied is None else progress.tied
+    is_unbounded = progress.status == Status.UNBOUNDED.value
+    suspects = jnp.where(is_unbounded, problem.suspects(state.seen, method.gradient(state)), tied)
+    doubts = method.doubts(state) | collect((tied.any(), Doubt.TIES))
+    return make_result(problem, progress, state.seen, doubts, suspects, history)

@@ -2,24 +2,19 @@
 
 import operator
 import os
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from afe_jax._core import checks
-from afe_jax._core.moments import Moments
+from afe_jax._core import checks, columns
 from afe_jax._core.objective import Function
-from afe_jax._core.pytree import jit_arrays
 from afe_jax._drivers import pieces, study_file
+from afe_jax._drivers.refine import refine
 from afe_jax._drivers.rounds import Rounds
 from afe_jax._drivers.study_settings import Settings
-from afe_jax.anytime.method import Anytime
 from afe_jax.bounds import Bounds
 from afe_jax.noise import Noise
-from afe_jax.result import Result, Status, warn_on_fault
-
-_judge = jit_arrays(Anytime.judge)
+from afe_jax.result import Result, warn_on_fault
 
 
 class Study:
@@ -59,22 +54,12 @@ class Study:
         costs: Any = None,
         allocation: str = "adaptive",
         sizes: Any = None,
+        like: Any = 0.0,
     ) -> None:
         self._settings = Settings(
-            f,
-            args,
-            bounds,
-            n,
-            noise,
-            sizes,
-            costs,
-            allocation,
-            delta,
-            epsilon,
-            rtol,
-            tau,
-            max_pulls,
-        )
+            *(f, args, bounds, n, columns.as_example("like", like), None, noise, sizes, costs),
+            *(allocation, delta, epsilon, rtol, tau, max_pulls),
+        ).with_own_args()
         self._move_to(Rounds.start(self._settings.method(), keep_history=True))
 
     @property
@@ -97,10 +82,11 @@ class Study:
         Tell every sample that you took: leaving out odd ones voids the guarantee.
         """
         arm = self._as_arm(arm)
-        samples = pieces.as_samples(arm, samples)
+        problem = self._rounds.method.problem
+        samples = pieces.as_samples(problem, arm, samples)
         if samples.size:
-            noise = self._rounds.method.problem.noise
-            self._add(arm, pieces.from_samples(noise, arm, samples))
+            pieces.check_samples(problem, arm, samples)
+            self._add(arm, pieces.summarize(samples))
 
     def tell_summary(self, arm: int, count: int, mean: Any, variance: Any = None) -> None:
         """Add `count` samples by their mean and their sample variance (ddof=1).
@@ -112,8 +98,8 @@ class Study:
         if isinstance(count, float) and count % 1 == 0:  # as in a row of a pandas table
             count = int(count)
         if count := checks.as_count(f"The count of arm {arm}", count, least=0):
-            noise = self._rounds.method.problem.noise
-            self._add(arm, pieces.from_summary(noise, arm, count, mean, variance))
+            problem = self._rounds.method.problem
+            self._add(arm, pieces.from_summary(problem, arm, count, mean, variance))
 
     def refine(
         self, epsilon: Any = ..., *, rtol: Any = ..., tau: Any = ..., max_pulls: Any = ...
@@ -122,24 +108,8 @@ class Study:
 
         What you leave out stays as it is, and None removes it.
         """
-        given = {"epsilon": epsilon, "rtol": rtol, "tau": tau, "max_pulls": max_pulls}
-        settings = self._settings._replace(**{k: v for k, v in given.items() if v is not ...})
-        method, rounds = settings.method(), self._current()
-        state = rounds.state
-        promised = int(state.seen.count.sum() + state.progress.request.sum())
-        if method.problem.budget < promised:
-            raise ValueError(
-                f"max_pulls must be at least the {promised:,} samples already asked for."
-            )
-        if rounds.running:  # the open round's counts and bet were fixed before its samples
-            rounds = rounds._replace(method=method)
-        else:
-            status, decision = np.int32(Status.RUNNING), np.int32(0)
-            progress = replace(state.progress, status=status, decision=decision)
-            state = replace(state, progress=progress)
-            rounds = rounds.restart(method, _judge(method, state) if progress.rounds else state)
-        self._settings = settings
-        self._move_to(rounds)
+        changes = {"epsilon": epsilon, "rtol": rtol, "tau": tau, "max_pulls": max_pulls}
+        self._move_to(refine(self._current(), **changes))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the study, open round and all. A crash leaves the old file or the new one."""
@@ -153,13 +123,17 @@ class Study:
         *,
         args: Any = None,
         bounds: Bounds | None = None,
+        noise: Noise | None = None,
+        like: Any = None,
     ) -> "Study":
         """Open a saved study. A file holds no code, so give the same `f` again.
 
-        `args` is needed only if they were not plain arrays, and `bounds` only if it was your own.
+        `args` is needed only if they were not plain arrays, and `bounds`, `noise` and `like`
+        only if they were of classes of your own.
         """
         study = cls.__new__(cls)
-        study._settings, study._rounds = study_file.load(path, f, args, bounds)
+        sample = None if like is None else columns.as_example("like", like)
+        study._settings, study._rounds = study_file.load(path, f, args, bounds, noise, sample)
         return study
 
     def __repr__(self) -> str:
@@ -175,14 +149,14 @@ class Study:
             raise ValueError(f"There is no arm {arm!r}. Arms are the integers 0 to {n - 1}.")
         return index
 
-    def _add(self, arm: int, piece: Moments) -> None:
+    def _add(self, arm: int, piece: pieces.Summary) -> None:
         owed = self.ask()[arm]
-        if piece.count > owed:
+        if piece.size > owed:
             remedy = "The study is done; see refine()." if self.done else "Tell at most ask()[arm]."
             raise ValueError(
-                f"Got {piece.count:,.0f} samples of arm {arm}, but only {owed:,} are owed. {remedy}"
+                f"Got {piece.size:,.0f} samples of arm {arm}, but only {owed:,} are owed. {remedy}"
             )
-        self._rounds.add(arm, piece)
+        self._rounds.add([arm], [piece])
         self._current()
 
     def _current(self) -> Rounds:

@@ -1,70 +1,79 @@
-"""The saved form of a study, which docs/your-own-samples.md describes.
-
-State arrays are named after their fields. Renaming or adding one needs a new format, and a
-migration in `load` that keeps tests/fixtures/study-format-1.npz opening.
-"""
+"""The saved form of a study, which docs/files.md describes."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
-from afe_jax._core.arrays import Array
-from afe_jax._core.objective import Function, Objective, bind
-from afe_jax._core.pytree import is_array, jit_arrays
-from afe_jax._drivers import files, steps
+from afe_jax import noise as noise_models
+from afe_jax._core.layout import SCALAR, Layout
+from afe_jax._core.objective import Function, bind
+from afe_jax._core.pytree import is_array
+from afe_jax._core.units import Units
+from afe_jax._drivers import files, probes, study_entries
 from afe_jax._drivers.rounds import Rounds
 from afe_jax._drivers.study_settings import Settings
-from afe_jax.anytime.method import Anytime
 from afe_jax.bounds import Bounds, Interval, Lipschitz, ProjectedGradient
-from afe_jax.noise import Bounded, SubGaussian, UnknownGaussian
+from afe_jax.noise import Noise
 
-FORMAT = 1
+FORMAT = 2
 
-_NOISES = {kind.__name__: kind for kind in (SubGaussian, Bounded, UnknownGaussian)}
 _BOUNDS = {kind.__name__: kind for kind in (ProjectedGradient, Lipschitz, Interval)}
-_NUMBERS = ("delta", "epsilon", "rtol", "tau", "max_pulls")
-_PROBES = 6
+_GOALS = ("epsilon", "rtol", "tau")
+_CONTAINERS = {"list": list, "tuple": tuple}
 
 Path = str | os.PathLike[str]
 
 
 def save(path: Path, settings: Settings, rounds: Rounds) -> None:
-    method: Any = rounds.method
-    problem, bounds, args = method.problem, method.problem.bounds, method.problem.f.args
+    method = rounds.method
+    problem, args, bounds = method.problem, settings.args, settings.bounds or ProjectedGradient()
+    noise = (
+        problem.noise if problem.units is None else problem.noise.in_units(1 / problem.units.sample)
+    )
     saves_args = all(is_array(arg) and np.dtype(arg.dtype).kind in "biufc" for arg in args)
     header = {
         "n": problem.n,
+        "like": _describe(problem.sample.treedef.unflatten(map(np.zeros, problem.sample.shapes))),
         "allocation": settings.allocation,
-        "noise": next(name for name, kind in _NOISES.items() if isinstance(problem.noise, kind)),
+        "noise": _name_of(noise),
         "bounds": type(bounds).__name__ if type(bounds) in _BOUNDS.values() else None,
         "args": len(args) if saves_args else None,
         "affine": problem.f.structure.affine,
+        "delta": float(problem.delta),
+        "max_pulls": None if problem.max_pulls is None else float(problem.max_pulls),
+        "units": problem.units and [float(problem.units.sample), float(problem.units.value)],
+        "deadline": rounds.deadline,
     }
-    for name in _NUMBERS:
-        header[name] = None if (value := getattr(settings, name)) is None else float(value)
+    for name, value in method.goal.settings(problem).items():
+        header[name] = (
+            None if value is None else np.asarray(problem.f.outputs.flatten(value)).tolist()
+        )
     if header["bounds"]:
         header["bounds_options"] = {k: np.asarray(v).item() for k, v in vars(bounds).items()}
-
-    points = _probe_points(problem.noise, rounds.state.outlook.anchor)
-    values, gradients = _probe(problem.f, points)
+    optional = {"sizes": problem.sampling.sizes, "labels": settings.labels}
     arrays = {
         "costs": method.costs,
         "received": rounds.received,
-        "probe.points": points,
-        "probe.values": values,
-        "probe.gradients": gradients,
-        **({} if problem.sizes is None else {"sizes": problem.sizes}),
-        **{f"noise.{name}": value for name, value in vars(problem.noise).items()},
+        **probes.take(problem, rounds.state.anchor),
+        **{name: value for name, value in optional.items() if value is not None},
+        **{f"noise.{name}": value for name, value in vars(noise).items() if header["noise"]},
         **{f"args.{index}": arg for index, arg in enumerate(args) if saves_args},
-        **_named_leaves({"state": rounds.state, "history": rounds.history}),
+        **study_entries.name_entries(rounds),
     }
     files.write_archive(path, "study", FORMAT, header, arrays)
 
 
-def load(path: Path, f: Function, args: Any, bounds: Bounds | None) -> tuple[Settings, Rounds]:
+def load(
+    path: Path,
+    f: Function,
+    args: Any,
+    bounds: Bounds | None,
+    noise: Noise | None,
+    like: Layout | None,
+) -> tuple[Settings, Rounds]:
     header, arrays = files.read_archive(path, "study", FORMAT)
     if args is None and header["args"] is None:
         raise ValueError(f"The args of {path} were not plain arrays. Give them again: args=...")
@@ -72,76 +81,91 @@ def load(path: Path, f: Function, args: Any, bounds: Bounds | None) -> tuple[Set
         raise ValueError(f"{path} was run with your own Bounds. Give them again: bounds=...")
     if bounds is not None and header["bounds"] not in (None, type(bounds).__name__):
         raise ValueError(f"{path} was run with {header['bounds']} bounds. Leave bounds= out.")
+    if noise is None and header["noise"] is None:
+        raise ValueError(f"{path} was run with your own noise model. Give it again: noise=...")
     if args is None:
         args = tuple(arrays[f"args.{index}"] for index in range(header["args"]))
-    # An f that was not known to be affine has spent part of δ on a region, and must go on so.
-    objective = replace(bind(f, header["n"], args), may_be_affine=header["affine"])
-    _check_same_function(path, objective, header["affine"], arrays)
-
-    noise = {name[6:]: value for name, value in arrays.items() if name.startswith("noise.")}
+    sample = _read_layout(path, header, like)
+    units = header.get("units") and Units(
+        sample=np.array(header["units"][0]), value=np.array(header["units"][1])
+    )
     settings = Settings(
-        f=objective,
-        args=(),
+        f=f,
+        args=args,
         bounds=bounds or _BOUNDS[header["bounds"]](**header["bounds_options"]),
         n=header["n"],
-        noise=_NOISES[header["noise"]](**noise),
+        sample=sample,
+        labels=arrays.get("labels"),
+        noise=_read_noise(header["noise"], arrays, sample) if header["noise"] else noise,
         sizes=arrays.get("sizes"),
         costs=arrays["costs"],
-        allocation=header["allocation"],
-        **{name: header[name] for name in _NUMBERS},
-    )
-    method = settings.method()
-    run = _fill(method, arrays)
-    return settings, Rounds(method, run["state"], run["history"], arrays["received"].copy())
+        units=units,
+        **{name: header[name] for name in ("allocation", "delta", "max_pulls", *_GOALS)},
+    ).with_own_args()
+
+    with probes.as_mismatch(path):
+        objective = bind(f, settings.n, settings.args, sample)
+        if objective.outputs.shape != arrays["probe.values"].shape[1:]:
+            raise ValueError(f"f returns {objective.outputs.describe()}.")
+    # An f that was not known to be affine has spent part of δ on a region, and must go on so.
+    structure = objective.structure._replace(affine=objective.structure.affine and header["affine"])
+    goals = {
+        k: objective.outputs.unflatten(np.array(header[k])) for k in _GOALS if header[k] is not None
+    }
+    settings = settings._replace(f=replace(objective, structure=structure), **goals)
+    rounds = Rounds.start(settings.method(), keep_history=True)
+    probes.compare(path, rounds.method.problem, arrays)
+    rounds = study_entries.fill(rounds, header["version"], arrays)
+    deadline = header.get("deadline", rounds.deadline)
+    return settings, rounds._replace(received=arrays["received"].copy(), deadline=deadline)
 
 
-def _named_leaves(tree: Any) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(tree)
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+def _name_of(noise: Noise) -> str | None:
+    """The name of the package's own model, if that is all there is to this one."""
+    for kind in type(noise).__mro__:
+        if getattr(noise_models, kind.__name__, None) is kind and kind is not Noise:
+            return kind.__name__
+        if vars(kind).keys() & vars(Noise).keys() - {
+            "__module__",
+            "__doc__",
+            "__firstlineno__",
+            "__static_attributes__",
+        }:
+            break
+    return None
 
 
-def _fill(method: Anytime, arrays: dict[str, np.ndarray]) -> Any:
-    layout = jax.eval_shape(lambda: {"state": method.start(), "history": steps.start_history()})
-    return jax.tree.unflatten(
-        jax.tree.structure(layout), [arrays[k] for k in _named_leaves(layout)]
-    )
+def _read_noise(name: str, arrays: dict[str, np.ndarray], sample: Layout) -> Any:
+    noise = object.__new__(getattr(noise_models, name))
+    for field, value in _with_prefix(arrays, "noise."):
+        setattr(noise, field, sample.unflatten(value) if field in noise.parameters else value)
+    return noise
 
 
-def _probe_points(noise: Any, anchor: np.ndarray) -> np.ndarray:
-    """The current means, points near them, and points all over the range."""
-    spots = np.random.default_rng(0).uniform(0.05, 0.95, (_PROBES - 1, anchor.size))
-    if isinstance(noise, Bounded):
-        far = noise.low + spots * (noise.high - noise.low)
-    else:
-        far = (spots - 0.5 * (np.arange(_PROBES - 1) % 2)[:, None]) * (1 + 2 * np.abs(anchor))
-    far[0] = anchor + 0.01 * (far[0] - anchor)
-    return np.vstack([anchor, far])
+def _with_prefix(arrays: dict[str, np.ndarray], prefix: str) -> Iterator[tuple[str, np.ndarray]]:
+    return ((k.removeprefix(prefix), x) for k, x in arrays.items() if k.startswith(prefix))
 
 
-@jit_arrays
-def _probe(f: Objective, points: Array) -> tuple[Array, Array]:
-    return jax.lax.map(f.value_and_gradient, points)
+def _describe(example: Any) -> Any:
+    """An example as JSON, with a null for any container that JSON cannot name."""
+    if isinstance(example, np.ndarray):
+        return {"shape": example.shape}
+    if type(example) is dict and all(type(key) in (str, int) for key in example):
+        return {"dict": [[key, _describe(part)] for key, part in example.items()]}
+    if type(example) in _CONTAINERS.values():
+        return {type(example).__name__: list(map(_describe, example))}
+    return None
 
 
-def _check_same_function(
-    path: Path, f: Objective, affine: bool, arrays: dict[str, np.ndarray]
-) -> None:
-    mismatch = ValueError(
-        f"f does not match the function that {path} was saved with. Give the same f and args: "
-        "the samples so far were weighted for that function."
-    )
-    points, values, gradients = (arrays[f"probe.{k}"] for k in ("points", "values", "gradients"))
-    try:
-        new_values, new_gradients = _probe(f, points)
-    except (TypeError, ValueError, IndexError) as error:
-        raise mismatch from error
-    sizes = np.abs(np.nan_to_num(gradients, posinf=0, neginf=0))
-    # Another machine or JAX release rounds differently.
-    value_slack = 1e-12 * (sizes * np.abs(points)).sum(axis=1)
-    gradient_slack = 1e-12 * sizes.max(axis=1, keepdims=True)
-    if not (
-        f.structure.affine == affine
-        and np.isclose(new_values, values, 1e-9, value_slack, equal_nan=True).all()
-        and np.isclose(new_gradients, gradients, 1e-9, gradient_slack, equal_nan=True).all()
-    ):
-        raise mismatch
+def _read_layout(path: Path, header: dict[str, Any], like: Layout | None) -> Layout:
+    def example(description: Any) -> Any:
+        if description is None:
+            raise ValueError(f"The samples of {path} are of a class of your own. Give like= again.")
+        ((kind, parts),) = description.items()
+        if kind == "shape":
+            return np.zeros(parts)
+        if kind == "dict":
+            return {key: example(part) for key, part in parts}
+        return _CONTAINERS[kind](map(example, parts))
+
+    return SCALAR if header["version"] == 1 else like or Layout.of(example(header["like"]))

@@ -1,15 +1,31 @@
-"""A study's arguments, from which its algorithm is built and rebuilt."""
+"""A study's arguments, from which its algorithm is built."""
 
 from typing import Any, NamedTuple
 
-from afe_jax._core import checks
-from afe_jax._core.objective import Function
+from afe_jax._core import checks, labels
+from afe_jax._core.layout import Layout
+from afe_jax._core.objective import Function, as_args
 from afe_jax._core.problem import Problem
-from afe_jax.anytime.goal import Estimate, Goal, Threshold
+from afe_jax._core.pytree import copy_arrays
+from afe_jax._core.units import Units
+from afe_jax.anytime.goal import as_goal
 from afe_jax.anytime.method import Anytime
 from afe_jax.bounds import Bounds
 from afe_jax.noise import Noise
-from afe_jax.oracles import Oracle
+from afe_jax.oracles.base import Labels, Oracle
+
+
+class _Arms(Oracle):
+    """Describes the arms, and is never drawn from."""
+
+    def __init__(self, settings: "Settings") -> None:
+        self.n, self.noise = checks.as_count("n", settings.n), settings.noise
+        self._layout = settings.sample
+        self._labels = None if settings.labels is None else Labels(settings.labels)
+        if settings.sizes is not None:
+            sizes = labels.match("sizes", settings.sizes, settings.labels)
+            self.sizes = checks.as_per_arm("sizes", sizes, checks.positive, self.n)
+            checks.require("sizes", self.sizes, lambda size: size % 1 == 0, "whole numbers")
 
 
 class Settings(NamedTuple):
@@ -17,6 +33,8 @@ class Settings(NamedTuple):
     args: Any
     bounds: Bounds | None
     n: int
+    sample: Layout
+    labels: Any
     noise: Noise
     sizes: Any
     costs: Any
@@ -26,27 +44,24 @@ class Settings(NamedTuple):
     rtol: Any
     tau: Any
     max_pulls: Any
+    units: Units | None = None
+
+    def with_own_args(self) -> "Settings":
+        """With `args` as arrays in the arms' order, which the user's later changes do not reach."""
+        args = as_args(labels.match_all("args", self.args, self.labels))
+        return self._replace(args=copy_arrays(args))
 
     def method(self) -> Anytime:
-        arms = Oracle()  # describes the arms, and is never drawn from
-        arms.n, arms.noise = checks.as_count("n", self.n), self.noise
-        if self.sizes is not None:
-            arms.sizes = checks.as_per_arm("sizes", self.sizes, checks.positive, arms.n)
-            checks.require("sizes", arms.sizes, lambda size: size % 1 == 0, "whole numbers")
         problem = Problem(
             self.f,
-            arms,
+            _Arms(self),
             delta=self.delta,
             args=self.args,
             bounds=self.bounds,
             max_pulls=self.max_pulls,
             allocation=self.allocation,
+            goal=(self.epsilon, self.tau),
+            units=self.units,
         )
-        return Anytime(problem, self._goal(), self.costs)
-
-    def _goal(self) -> Goal:
-        if self.tau is None:
-            return Estimate(self.epsilon, self.rtol, has_budget=self.max_pulls is not None)
-        if self.rtol is not None:
-            raise ValueError("A threshold test takes no rtol. Give epsilon, its indifference zone.")
-        return Threshold(self.tau, 0.0 if self.epsilon is None else self.epsilon)
+        goal = as_goal(problem, self.epsilon, self.rtol, self.tau)
+        return Anytime(problem, goal, labels.match("costs", self.costs, self.labels))

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from afe_jax._core import checks
+from afe_jax._core import checks, labels
 from afe_jax._core.arrays import Array
 from afe_jax._core.objective import as_data
 from afe_jax._core.pytree import is_array, jit_arrays
+from afe_jax._core.traced import Traced, trace, without_jit
 from afe_jax._drivers.checkpoint import Checkpoint
 from afe_jax.result import Result, warn_on_fault
 
@@ -30,7 +32,8 @@ def sweep(
 ) -> Any:
     """Call `run(key, input)` for each input along the leading axis of a pytree.
 
-    Instance i gets `jax.random.fold_in(key, i)`, whatever the chunks and the devices. Under
+    Instance i gets `jax.random.fold_in(key, i)`, whatever the chunks and the devices; a key
+    of another kind is first turned into a Threefry key. Under
     `jax.distributed`, make the same call on every host; each gets all the results.
 
     Args:
@@ -52,23 +55,27 @@ def sweep(
 
     if not callable(run):
         raise TypeError(f"run must be a function run(key, input), but got {run!r:.80}.")
-    key, inputs = checks.as_key(key), as_data(inputs)
+    given_key, key, inputs = key, checks.as_key(key), as_data(_match_rows(inputs))
     if checks.is_traced(key, inputs):
         raise TypeError("sweep runs its chunks from Python. Under jit or vmap, use jax.vmap.")
-    key_data, key_impl = np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))
+    key_data = np.asarray(jax.random.key_data(key))
     count = _count_instances(inputs)
     mesh = Mesh(np.array(jax.devices()), (_AXIS,))
     chunk_size = -(-min(checks.as_count("batch_size", batch_size), count) // mesh.size) * mesh.size
 
-    def compute(start: int, stop: int) -> Any:
+    def chunk(start: int, stop: int) -> Any:
         # Padding repeats the last instance, so every chunk shares one compilation.
         indices = np.minimum(start + np.arange(chunk_size), stop - 1)
-        chunk = indices, jax.tree.map(lambda x: x[indices], inputs)
-        chunk = jax.tree.map(lambda x: _shard(x, mesh), chunk)
-        outputs = _run_chunk(run, mesh, key_data, key_impl, *chunk)
+        parts = indices, jax.tree.map(lambda x: x[indices], inputs)
+        return jax.tree.map(lambda x: _shard(x, mesh), parts)
+
+    traced = trace(partial(_run_chunk, without_jit(run), mesh), (), key_data, *chunk(0, 1))
+
+    def compute(start: int, stop: int) -> Any:
+        outputs = _call(traced, key_data, *chunk(start, stop))
         return jax.tree.map(lambda x: np.asarray(x)[: stop - start], outputs)
 
-    store = None if checkpoint is None else Checkpoint(checkpoint, key, inputs)
+    store = None if checkpoint is None else Checkpoint(checkpoint, given_key, inputs)
     chunks, done = ([], 0) if store is None else store.restore(compute)
     hidden = not progress or jax.process_index() > 0
     with tqdm(total=count, initial=done, unit=" runs", disable=hidden) as bar:
@@ -104,12 +111,24 @@ def _count_instances(inputs: Any) -> int:
     return lengths[0]
 
 
+def _match_rows(inputs: Any) -> Any:
+    """Put pandas columns in the order of the first."""
+    first = next((leaf for leaf in jax.tree.leaves(inputs) if hasattr(leaf, "iloc")), None)
+    if first is None:
+        return inputs
+    return jax.tree.map(lambda x: labels.match_rows("one input", x, "another", first), inputs)
+
+
 @jit_arrays
+def _call(traced: Traced, *inputs: Any) -> Any:
+    return traced(*inputs)
+
+
 def _run_chunk(
-    run: Callable[..., Any], mesh: Mesh, key_data: Array, impl: str, indices: Array, inputs: Any
+    run: Callable[..., Any], mesh: Mesh, _: Any, key_data: Array, indices: Array, inputs: Any
 ) -> Any:
-    def on_device(key_data: Array, indices: Array, inputs: Any) -> Any:
-        key = jax.random.wrap_key_data(key_data, impl=impl)
+    def on_device(key_data: jax.Array, indices: Array, inputs: Any) -> Any:
+        key = jax.random.wrap_key_data(key_data, impl=checks.KEY_IMPL)
         outputs = jax.vmap(lambda i, x: run(jax.random.fold_in(key, i), x))(indices, inputs)
         return jax.tree.map(
             lambda x: jax.lax.all_gather(jnp.asarray(x), _AXIS, tiled=True), outputs

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from afe_jax._core import labels
 from afe_jax._core.objective import Function
 from afe_jax._core.problem import Problem
 from afe_jax._drivers.run import run
@@ -52,11 +53,10 @@ def estimate(
     >>> bool(result.low <= 9.01 <= result.high), int(result.pulls.argmax())
     (True, 0)
     """
-    problem = Problem(
-        f, oracle, delta=delta, args=args, bounds=bounds, max_pulls=max_pulls, allocation=allocation
-    )
-    goal = Estimate(epsilon, rtol, has_budget=max_pulls is not None)
-    return run(Anytime(problem, goal, costs), oracle, key, history)
+    shared = {"delta": delta, "args": args, "bounds": bounds, "max_pulls": max_pulls}
+    problem = Problem(f, oracle, allocation=allocation, goal=epsilon, **shared)
+    costs = labels.match("costs", costs, oracle.arm_labels())
+    return run(Anytime(problem, Estimate(problem, epsilon, rtol), costs), oracle, key, history)
 
 
 def threshold(
@@ -85,7 +85,7 @@ def threshold(
     >>> int(afe.threshold(lambda p: p.prod(), oracle, 0.9, key=jax.random.key(0)).decision)
     1
     """
-    problem = Problem(
-        f, oracle, delta=delta, args=args, bounds=bounds, max_pulls=max_pulls, allocation=allocation
-    )
-    return run(Anytime(problem, Threshold(tau, epsilon), costs), oracle, key, history)
+    shared = {"delta": delta, "args": args, "bounds": bounds, "max_pulls": max_pulls}
+    problem = Problem(f, oracle, allocation=allocation, goal=(tau, epsilon), **shared)
+    costs = labels.match("costs", costs, oracle.arm_labels())
+    return run(Anytime(problem, Threshold(problem, tau, epsilon), costs), oracle, key, history)

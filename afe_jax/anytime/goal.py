@@ -1,4 +1,7 @@
-"""When a run is done, and the half-width that it aims for meanwhile."""
+"""When a run is done, and the half-width that it aims for meanwhile.
+
+A goal's numbers have the flat shape of f's output, and the run is done when every output is.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -7,10 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from afe_jax._core import checks
-from afe_jax._core.arrays import Array
-from afe_jax._core.problem import Progress, first_status
+from afe_jax._core.arrays import Array, Numeric
+from afe_jax._core.parameters import per_output
+from afe_jax._core.problem import Problem
+from afe_jax._core.progress import Progress, first_status
 from afe_jax._core.pytree import Node
+from afe_jax.anytime.state import Split
 from afe_jax.result import Status
+
+_MOST_ROUNDING = 0.75  # of the tolerance. What is left would cost 16 times the samples.
+_CLEAR_OF_ZERO = 4  # standard errors
 
 
 class Estimate(Node):
@@ -18,27 +27,33 @@ class Estimate(Node):
 
     is_decision = False
 
-    def __init__(self, epsilon: Any, rtol: Any, has_budget: bool) -> None:
-        if epsilon is None and rtol is None and not has_budget:
+    def __init__(self, problem: Problem, epsilon: Any, rtol: Any) -> None:
+        if epsilon is None and rtol is None and problem.max_pulls is None:
             raise ValueError(
                 "Say when to stop: give epsilon (absolute error), rtol (relative error) or "
                 "max_pulls (a budget)."
             )
         # Beside the other tolerance, a 0 only means that this one is unused.
         holds = checks.positive if epsilon is None or rtol is None else checks.nonnegative
-        self.epsilon, self.rtol = (
-            np.float64(0) if value is None else checks.as_scalar(name, value, holds)
-            for name, value in (("epsilon", epsilon), ("rtol", rtol))
-        )
+        outputs = problem.f.outputs
+        unused = np.zeros(outputs.shape)
+        self.epsilon = unused if epsilon is None else problem.as_value("epsilon", epsilon, holds)
+        self.rtol = unused if rtol is None else per_output("rtol", rtol, outputs, holds)
         self.budget_only = np.bool_(epsilon is None and rtol is None)
         if not self.budget_only:
             checks.require(
                 "epsilon", self.epsilon + self.rtol, checks.positive, "positive if rtol is 0"
             )
 
-    def is_valid(self) -> Array:
+    def settings(self, problem: Problem) -> dict[str, Any]:
+        """The arguments of `as_goal` that give this goal."""
+        epsilon = problem.as_given(self.epsilon) if self.epsilon.any() else None
+        rtol = problem.f.outputs.unflatten(self.rtol) if self.rtol.any() else None
+        return {"epsilon": epsilon, "rtol": rtol, "tau": None}
+
+    def is_valid(self) -> Numeric:
         in_range = checks.nonnegative(self.epsilon) & checks.nonnegative(self.rtol)
-        return in_range & (self.budget_only | (self.epsilon + self.rtol > 0))
+        return (in_range & (self.budget_only | (self.epsilon + self.rtol > 0))).all()
 
     def target(self, estimate: Array, error: Array) -> Array:
         size = jnp.maximum(jnp.abs(estimate) - error, error / 4)
@@ -47,16 +62,17 @@ class Estimate(Node):
 
     def finish_line(self, estimate: Array) -> tuple[Array, Array]:
         """Nothing but the target width ends the run."""
-        return 0.0, 0.0
+        return (jnp.zeros_like(estimate),) * 2
 
-    def judge(self, progress: Progress, exact: Array, spent: Array) -> Progress:
+    def judge(self, progress: Progress, split: Split, exact: Array, spent: Array) -> Progress:
         low, high = progress.low, progress.high
         least_size = jnp.maximum(jnp.maximum(low, -high), 0)
         tolerance = jnp.maximum(self.epsilon, self.rtol * least_size)
         met = high - low <= 2 * tolerance
-        bounded = jnp.isfinite(high - low)
+        settled = met | (exact & ~split.is_coarse) | ((spent | exact) & self.budget_only)
         status = first_status(
-            (bounded & (met | exact | (spent & self.budget_only)), Status.CONVERGED),
+            (progress.is_bounded & settled.all(), Status.CONVERGED),
+            (exact & progress.is_bounded, Status.BELOW_PRECISION),
             (exact, Status.NONFINITE),
             (spent, Status.BUDGET_EXHAUSTED),
         )
@@ -66,9 +82,17 @@ class Estimate(Node):
         )
         return replace(progress, status=status, value=value)
 
-    def status_at_limit(self, progress: Progress) -> Array:
-        near_zero = (self.epsilon == 0) & (progress.low <= 0) & (progress.high >= 0)
-        return first_status((near_zero, Status.NEEDS_EPSILON), (True, Status.TOO_MANY_PULLS))
+    def is_below_precision(self, progress: Progress, split: Split) -> Numeric:
+        greatest = jnp.where(
+            self.rtol > 0, self.rtol * jnp.maximum(-progress.low, progress.high), 0
+        )
+        too_fine = split.least_rounding > _MOST_ROUNDING * jnp.maximum(self.epsilon, greatest)
+        return (too_fine & ~self.budget_only).any()
+
+    def may_be_degenerate(self, estimate: Array, error: Array) -> Numeric:
+        """Whether, for all that is known, no number of samples would do."""
+        is_clear = jnp.abs(estimate) > _CLEAR_OF_ZERO * error
+        return ((self.epsilon == 0) & (self.rtol > 0) & ~is_clear).any()
 
 
 class Threshold(Node):
@@ -76,12 +100,16 @@ class Threshold(Node):
 
     is_decision = True
 
-    def __init__(self, tau: Any, epsilon: Any) -> None:
-        self.tau = checks.as_scalar("tau", tau)
-        self.epsilon = checks.as_scalar("epsilon", epsilon, checks.nonnegative)
+    def __init__(self, problem: Problem, tau: Any, epsilon: Any) -> None:
+        self.tau = problem.as_value("tau", tau)
+        self.epsilon = problem.as_value("epsilon", epsilon, checks.nonnegative)
 
-    def is_valid(self) -> Array:
-        return checks.finite(self.tau) & checks.nonnegative(self.epsilon)
+    def settings(self, problem: Problem) -> dict[str, Any]:
+        epsilon = problem.as_given(self.epsilon) if self.epsilon.any() else None
+        return {"epsilon": epsilon, "rtol": None, "tau": problem.as_given(self.tau)}
+
+    def is_valid(self) -> Numeric:
+        return (checks.finite(self.tau) & checks.nonnegative(self.epsilon)).all()
 
     def target(self, estimate: Array, error: Array) -> Array:
         # A bet on too wide a gap loses what later rounds must win back, so bet low.
@@ -97,22 +125,36 @@ class Threshold(Node):
         width = jnp.where(decides, jnp.abs(gap), self.epsilon - jnp.abs(gap))
         return width, jnp.where(decides, 1, -1) * jnp.sign(gap)
 
-    def judge(self, progress: Progress, exact: Array, spent: Array) -> Progress:
+    def judge(self, progress: Progress, split: Split, exact: Array, spent: Array) -> Progress:
         low, high = progress.low - self.tau, progress.high - self.tau
         decision = (low > 0).astype(jnp.int32) - (high < 0)
         indifferent = (self.epsilon > 0) & (jnp.maximum(-low, high) <= self.epsilon)
+        settled = (decision != 0) | indifferent
+        # Once rounding is most of the interval, samples no longer help.
+        is_stuck = ~settled & (exact | (high - low < 2.2 * split.least_rounding))
+        is_stuck &= jnp.isfinite(high - low)
         status = first_status(
-            ((decision != 0) | indifferent, Status.CONVERGED),
-            (exact & jnp.isfinite(high - low), Status.NEEDS_EPSILON),
+            (settled.all(), Status.CONVERGED),
+            ((is_stuck & ((self.epsilon > 0) | split.is_coarse)).any(), Status.BELOW_PRECISION),
+            (is_stuck.any(), Status.NEEDS_EPSILON),
             (exact, Status.NONFINITE),
             (spent, Status.BUDGET_EXHAUSTED),
         )
         return replace(progress, status=status, decision=decision)
 
-    def status_at_limit(self, progress: Progress) -> Array:
-        return first_status(
-            (self.epsilon == 0, Status.NEEDS_EPSILON), (True, Status.TOO_MANY_PULLS)
-        )
+    def is_below_precision(self, progress: Progress, split: Split) -> Numeric:
+        return False  # a wide gap may yet decide it
+
+    def may_be_degenerate(self, estimate: Array, error: Array) -> Numeric:
+        return (self.epsilon == 0).any()
 
 
 Goal = Estimate | Threshold
+
+
+def as_goal(problem: Problem, epsilon: Any, rtol: Any, tau: Any) -> Goal:
+    if tau is None:
+        return Estimate(problem, epsilon, rtol)
+    if rtol is not None:
+        raise ValueError("A threshold test takes no rtol. Give epsilon, its indifference zone.")
+    return Threshold(problem, tau, 0.0 if epsilon is None else epsilon)

@@ -3,15 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
-
 from afe_jax._core import checks
 from afe_jax._core.arrays import Array
 from afe_jax._core.moments import Moments
 from afe_jax._core.problem import Problem
 from afe_jax._core.pytree import Node
 from afe_jax._core.sums import sums
-from afe_jax.anytime import plan, update
+from afe_jax.anytime import plan, ties, update
 from afe_jax.anytime.confidence import active_arms
 from afe_jax.anytime.goal import Goal
 from afe_jax.anytime.state import State
@@ -32,14 +30,18 @@ class Anytime(Node):
         return plan.plan(self.problem, self.goal, self.costs, state)
 
     def update(self, state: State, batch: Moments) -> State:
-        return self.judge(update.update(self.problem, state, batch))
+        state = update.update(self.problem, state, batch)
+        return self.judge(ties.record(self.problem, state, batch))
 
     def judge(self, state: State) -> State:
         """Stop if the goal is met, or if no further round is possible."""
-        pulls = state.seen.count
-        arms, drawn = sums(active_arms(self.problem, pulls, state.outlook.gradient), pulls)
+        arms, drawn = sums(active_arms(self.problem, state), state.seen.count)
         spent = self.problem.budget - drawn < arms
-        return replace(state, progress=self.goal.judge(state.progress, arms == 0, spent))
+        judged = self.goal.judge(state.progress, state.split, arms == 0, spent)
+        return replace(state, progress=ties.withhold(self.problem, state, judged, spent))
 
-    def is_certified(self, state: State) -> Array:
-        return jnp.bool_(self.problem.is_provable())
+    def doubts(self, state: State) -> Array:
+        return self.problem.doubts(self.problem.encloses)
+
+    def gradient(self, state: State) -> Array:
+        return state.split.gradient

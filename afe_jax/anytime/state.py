@@ -1,18 +1,15 @@
-"""What the anytime algorithm carries from round to round. Symbols follow docs/derivation.md."""
+"""What the anytime algorithm carries from round to round. Names follow docs/derivation.md.
+
+"μ" below stands for the shape (n,) or (n, d). If f has several outputs, `martingale`, `split` and
+`bet` gain a leading axis for them.
+"""
 
 from afe_jax._core.arrays import Array
 from afe_jax._core.moments import Moments
-from afe_jax._core.problem import Progress
+from afe_jax._core.progress import Progress
 from afe_jax._core.pytree import record
-
-
-@record
-class ArmEvidence:
-    """What the per-arm intervals need beyond the pooled moments; None where it does not apply."""
-
-    surprise: Array  # (n,) bounded noise: Σ((X − c)/R)², c being the anchor before X
-    weight: Array  # (n,) finite arms: ΣT/φ
-    center: Array  # (n,) finite arms: the batch estimates of μ, averaged by T/φ
+from afe_jax._core.sampling import Pooled
+from afe_jax.noise.base import Evidence
 
 
 @record
@@ -20,29 +17,32 @@ class Martingale:
     """The sums behind the interval for the linear part."""
 
     weight: Array  # () Λ
-    slope: Array  # (n,) Σλa, which is Λā
-    gain: Array  # () Σλa·(Y − anchor), kept about the current anchor so that nothing cancels
-    penalty: Array  # () Ψ; for unknown variances (n,), the factor of each σᵢ²
+    slope: Array  # μ: Σλa, which is Λā
+    gain: Array  # () Σλa·(Y − c), kept about the current anchor so that nothing cancels
+    penalty: Array  # () Ψ
+    deferred: Array | None  # (n,) the factor of each σᵢ² in Ψ, where σ is still being learned
 
 
 @record
-class Outlook:
-    """What the last update learned, for the next plan."""
+class Split:
+    """f as a linear part and a remainder, at the current anchor."""
 
-    anchor: Array  # (n,) the means, kept off the edges of their range
-    gradient: Array  # (n,) ∇f(anchor), the next slope
-    scale_bound: Array | None  # (n,) unknown variances: an upper bound on σ
-    penalty: Array  # () Ψ
+    gradient: Array  # μ: ∇f(c), the next slope a
     estimate: Array  # () of f(μ)
     remainder: Array  # () half the range of h; infinite while it is unbounded
     contribution: Array  # (n,) each arm's share of the remainder
+    rounding: Array  # () the pad on each end of the interval
+    least_rounding: Array  # () what no number of samples will take from that pad
+    is_coarse: Array  # () whether f rounds far more than float64 must
 
 
 @record
 class State:
     progress: Progress
     seen: Moments
-    evidence: ArmEvidence
+    pooled: Pooled | None
+    evidence: Evidence
+    anchor: Array  # μ: c
     martingale: Martingale
-    outlook: Outlook
+    split: Split
     bet: Array  # () λ of the planned batch

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from afe_jax._core import checks
 from afe_jax._core.arrays import Array
+from afe_jax._core.moments import Moments
 from afe_jax._core.objective import Function
 from afe_jax._core.problem import Problem
 from afe_jax._core.pytree import jit_arrays
@@ -42,9 +43,10 @@ def mc_ucb(
     True
     """
     problem = as_problem(f, oracle, max_pulls, args=args, delta=delta, most=_MOST_PULLS)
+    problem.require_scalars("MC-UCB")
     if beta is not None:
         beta = checks.as_scalar("beta", beta, checks.nonnegative)
-    result = _run(problem, oracle, checks.as_key(key), beta)
+    result = _run(problem, problem.prepare(oracle), checks.as_key(key), beta)
     warn_on_fault(result)
     return result
 
@@ -55,9 +57,10 @@ def _run(problem: Problem, oracle: Oracle, key: jax.Array, beta: Array | None) -
         raise ValueError("MC-UCB needs an affine f, such as weights @ mu. Use afe.estimate.")
     n, zeros = problem.n, jnp.zeros(problem.n)
     beta = jnp.sqrt(-jnp.log(problem.delta)) if beta is None else beta
-    weights, sizes = jnp.abs(problem.f.gradient(zeros)), problem.unseen(zeros)
+    beta = beta if problem.units is None else beta / problem.units.sample
+    weights, sizes = jnp.abs(problem.f.gradient(zeros)), problem.sampling.unseen(zeros)
 
-    def pull(step: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def pull(step: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[Array, Array]:
         indices, moments = carry
         arm = jnp.argmax(indices)
         count, mean, squares = moments[arm]
@@ -71,4 +74,5 @@ def _run(problem: Problem, oracle: Oracle, key: jax.Array, beta: Array | None) -
 
     steps = jnp.minimum(usable_budget(problem), sizes.sum()).astype(int)
     _, moments = jax.lax.fori_loop(0, steps, pull, (zeros + jnp.inf, jnp.zeros((n, 3))))
-    return point_estimate(problem, problem.f(moments[:, 1]), moments[:, 0], rounds=steps)
+    seen = Moments(count=moments[:, 0], mean=moments[:, 1], sum_squares=None)
+    return point_estimate(problem, problem.f(seen.mean), seen, rounds=steps)

@@ -8,6 +8,7 @@ import numpy as np
 
 from afe_jax._core import checks
 from afe_jax._core.arrays import Array
+from afe_jax._core.moments import Moments
 from afe_jax._core.problem import Problem
 from afe_jax._core.pytree import jit_arrays
 from afe_jax.baselines._shared import as_problem, point_estimate, usable_budget
@@ -36,14 +37,14 @@ def optimism(
         raise ValueError(f"A has more than {_MOST_ENTRIES:,} entries. Use afe.estimate.")
     problem = as_problem(squared_norm, oracle, max_pulls, delta=delta)
     index = checks.as_choice("index", index, ("usual", "printed"))
-    result = _run(problem, oracle, checks.as_key(key), index)
+    result = _run(problem, problem.prepare(oracle), checks.as_key(key), index)
     warn_on_fault(result)
     return result
 
 
 @jit_arrays
 def _run(problem: Problem, oracle: MatVec, key: jax.Array, index: str) -> Result:
-    (n, d), scale = oracle.A.shape, oracle.noise.scale
+    (n, d), scale = oracle.A.shape, jnp.asarray(problem.noise.magnitude())
     counts = jnp.arange(1.0, d + 1)[None, :]
     means = _scan_rows(jnp.add, oracle.read_in_order(key)) / counts
     bonus = scale[:, None] * jnp.sqrt(-jnp.log(problem.delta))
@@ -55,9 +56,9 @@ def _run(problem: Problem, oracle: MatVec, key: jax.Array, index: str) -> Result
     spare = jnp.maximum(usable_budget(problem) - n, 0)
     pulls = 1 + _greatest_entries(priority, spare) if d > 1 else jnp.ones(n)
 
-    value = squared_norm(means[jnp.arange(n), pulls.astype(int) - 1])
-    value -= jnp.sum(scale**2 * (1 - pulls / d) / pulls)
-    return point_estimate(problem, value, pulls, rounds=pulls.sum())
+    seen = Moments(count=pulls, mean=means[jnp.arange(n), pulls.astype(int) - 1], sum_squares=None)
+    bias = problem.f(scale * jnp.sqrt((1 - pulls / d) / pulls))
+    return point_estimate(problem, problem.f(seen.mean) - bias, seen, rounds=pulls.sum())
 
 
 def _scan_rows(combine: Any, table: Array) -> Array:

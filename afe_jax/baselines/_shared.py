@@ -1,13 +1,19 @@
 """What the baselines have in common."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 
 from afe_jax._core import checks
-from afe_jax._core.arrays import Array
+from afe_jax._core.arrays import Array, Numeric
+from afe_jax._core.doubts import Doubt
+from afe_jax._core.moments import Moments
 from afe_jax._core.objective import Function
-from afe_jax._core.problem import MAX_PULLS_PER_ARM, Problem, first_status
+from afe_jax._core.problem import MAX_PULLS_PER_ARM, Problem
+from afe_jax._core.progress import Progress, first_status
+from afe_jax._core.reporting import make_result
+from afe_jax.noise.base import excludes
 from afe_jax.oracles import Oracle
 from afe_jax.result import Result, Status
 
@@ -26,28 +32,31 @@ def as_problem(
     problem = Problem(
         f, oracle, delta=delta, args=args, bounds=None, max_pulls=budget, allocation="uniform"
     )
-    problem.pull_limit = checks.as_float("most", most)
+    problem.oracle_limit = checks.as_float("most", most)
     return problem
 
 
 def usable_budget(problem: Problem) -> Array:
     """The budget, or 0 if a traced argument is invalid."""
-    return jnp.where(problem.is_valid() & (problem.budget <= problem.pull_limit), problem.budget, 0)
+    is_usable = problem.is_valid() & (problem.budget <= problem.oracle_limit)
+    return jnp.where(is_usable, problem.budget, 0)
 
 
-def point_estimate(problem: Problem, value: Array, pulls: Array, rounds: Array) -> Result:
+def point_estimate(problem: Problem, value: Array, seen: Moments, rounds: Numeric) -> Result:
+    limits = problem.noise.limits()
+    is_outside = limits is not None and (excludes(limits, seen.mean) & (seen.counts > 0)).any()
     status = first_status(
         (usable_budget(problem) == 0, Status.INVALID_ARGUMENT),
-        (~jnp.isfinite(value), Status.NONFINITE),
+        (~jnp.isfinite(value).all(), Status.NONFINITE),
+        (is_outside, Status.OUT_OF_RANGE),
         (True, Status.CONVERGED),
     )
-    return Result(
+    progress = replace(
+        Progress.start(problem, problem.no_samples(), True),
         value=value,
-        low=jnp.float64(-jnp.inf),
-        high=jnp.float64(jnp.inf),
-        decision=jnp.int32(0),
-        pulls=pulls.astype(int),
         rounds=jnp.asarray(rounds).astype(jnp.int32),
         status=status,
-        certified=jnp.bool_(False),
+    )
+    return make_result(
+        problem, progress, seen, jnp.int32(Doubt.BASELINE), jnp.zeros(problem.n, bool)
     )

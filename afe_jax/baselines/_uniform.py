@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from afe_jax._core import checks
 from afe_jax._core.arrays import Array
+from afe_jax._core.moments import Moments
 from afe_jax._core.objective import Function
 from afe_jax._core.problem import Problem
 from afe_jax._core.pytree import jit_arrays
@@ -25,7 +26,8 @@ def uniform(f: Function, oracle: Oracle, *, key: Any, max_pulls: Any, args: Any 
     >>> afe.baselines.uniform(sum, oracle, key=jax.random.key(0), max_pulls=100).pulls.tolist()
     [34, 33, 33]
     """
-    result = _run(as_problem(f, oracle, max_pulls, args=args), oracle, checks.as_key(key))
+    problem = as_problem(f, oracle, max_pulls, args=args)
+    result = _run(problem, problem.prepare(oracle), checks.as_key(key))
     warn_on_fault(result)
     return result
 
@@ -34,14 +36,13 @@ def uniform(f: Function, oracle: Oracle, *, key: Any, max_pulls: Any, args: Any 
 def _run(problem: Problem, oracle: Oracle, key: jax.Array) -> Result:
     counts = _split_evenly(problem, usable_budget(problem))
     batch = oracle.draw_next(key, jnp.int32(0), jnp.zeros(problem.n), counts)
-    return point_estimate(problem, problem.f(batch.mean), counts, rounds=1)
+    means = problem.sample.flatten(batch.mean, (problem.n,))
+    seen = Moments(count=counts, mean=means, sum_squares=None)
+    return point_estimate(problem, problem.f(means), seen, rounds=1)
 
 
 def _split_evenly(problem: Problem, budget: Array) -> Array:
-    n, sizes = problem.n, problem.unseen(jnp.zeros(problem.n))
-    level = budget // n
-    if problem.sizes is not None:  # the best level over "the k smallest arms are used up"
-        ordered = jnp.sort(sizes)
-        level = jnp.max((budget - jnp.cumsum(ordered) + ordered) // (n - jnp.arange(n)))
+    sizes = problem.sampling.unseen(jnp.zeros(problem.n))
+    level = problem.sampling.even_level(budget, problem.n)
     counts, has_room = jnp.minimum(level, sizes), level < sizes
     return counts + (has_room & (jnp.cumsum(has_room) <= budget - counts.sum()))

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from afe_jax._core import checks
-from afe_jax._core.arrays import Array, times
+from afe_jax._core.arrays import Array, Numeric, times
 from afe_jax._core.objective import Function, Objective, bind
-from afe_jax._core.pytree import Node
+from afe_jax._core.pytree import Node, updated
+from afe_jax._core.traced import behaviour, is_built_in, trace
+from afe_jax._core.units import Units
 from afe_jax.bounds.region import Region, Remainder
 
 SHELLS = 4
@@ -30,8 +33,25 @@ class Bounds(Node):
         """The signed elementwise (min, max) of ∇f(y, *args) over low ≤ y ≤ high."""
         raise NotImplementedError(f"{type(self).__name__} must define gradient_range.")
 
-    def is_valid(self) -> Array:
+    def is_valid(self) -> Numeric:
         return True
+
+    def as_of_now(self, f: Objective) -> Self:
+        """A copy for one run, which matches compiled code only if its own code does."""
+        if is_built_in(type(self).gradient_range):
+            return self
+        corner = jax.ShapeDtypeStruct((f.size,), float)
+        f = f if f.outputs.is_scalar else f.output(np.array(0))
+        traced = trace(lambda x, *box: x[0].gradient_range(x[1], *box), (self, f), corner, corner)
+        return updated(self, _behaviour=behaviour(traced))
+
+    def in_units(self, units: Units) -> Self:
+        """The same bounds, for an f whose argument and value are rescaled."""
+        if not is_built_in(type(self).gradient_range):
+            raise ValueError(
+                "Your own Bounds need samples and f within 1e±60 of 1. Use other units."
+            )
+        return self
 
     def is_separable(self, f: Objective) -> bool:
         return f.structure.separable
@@ -80,7 +100,10 @@ def as_box(f: Function, low: Any, high: Any, args: Any) -> tuple[Objective, Arra
         )
     if not checks.is_traced(high):
         checks.require("low", low, lambda low: low <= high, "a number no greater than high")
-    return bind(f, low.size, args), low, high
+    f = bind(f, low.size, args)
+    if f.index is None and not f.outputs.is_scalar:
+        raise ValueError("gradient_range needs an f that returns a real scalar. Pick one output.")
+    return f, low, high
 
 
 def unbounded_where_nan(least: Array, most: Array) -> tuple[Array, Array]:

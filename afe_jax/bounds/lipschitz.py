@@ -1,12 +1,14 @@
 """Bounds from a known Lipschitz constant of the gradient."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 
 from afe_jax._core import checks
 from afe_jax._core.arrays import Array, times
 from afe_jax._core.objective import Function, Objective
+from afe_jax._core.pytree import updated
+from afe_jax._core.units import Units
 from afe_jax.bounds.base import Bounds, as_box, unbounded_where_nan
 from afe_jax.bounds.region import Region, Remainder
 
@@ -35,6 +37,9 @@ class Lipschitz(Bounds):
 
     def is_valid(self) -> Array:
         return checks.nonnegative(self.L)
+
+    def in_units(self, units: Units) -> Self:
+        return updated(self, L=self.L * units.sample / units.value * units.sample)
 
     def remainder(self, f: Objective, region: Region, slope: Array) -> Remainder:
         """f is within L‖d‖²/2 of its tangent plane at the anchor."""

@@ -115,7 +115,7 @@ def _gradient_range(
     search: ProjectedGradient, f: Objective, low: Array, high: Array
 ) -> tuple[Array, Array]:
     if f.structure.affine:
-        gradient = f.gradient(jnp.zeros(f.n))
+        gradient = f.gradient(jnp.zeros(f.size))
         return unbounded_where_nan(gradient, gradient)
 
     def extremes(probe: Array, pick: Callable[[Array], Array]) -> Array:
@@ -131,11 +131,11 @@ def _gradient_range(
         return jax.vmap(signed)(jnp.array([-1.0, 1.0]))
 
     if search.is_separable(f):
-        least, most = extremes(jnp.ones(f.n), lambda gradient: gradient)
+        least, most = extremes(jnp.ones(f.size), lambda gradient: gradient)
     else:
         least, most = jax.lax.map(
-            lambda i: extremes((jnp.arange(f.n) == i).astype(float), lambda g: g[i]),
-            jnp.arange(f.n),
-            batch_size=min(search.chunk_size, f.n),
+            lambda i: extremes((jnp.arange(f.size) == i).astype(float), lambda g: g[i]),
+            jnp.arange(f.size),
+            batch_size=min(search.chunk_size, f.size),
         ).T
     return unbounded_where_nan(least, most)

@@ -13,7 +13,7 @@ _PRICES = 6
 
 def quadratic_remainder(f: Objective, region: Region, slope: Array) -> Remainder:
     """f(anchor + d) − f(anchor) is Σ gradientᵢ·dᵢ + bendᵢ·dᵢ²."""
-    gradient, hessian = jax.jvp(f.gradient, (region.anchor,), (jnp.ones(f.n),))
+    gradient, hessian = jax.jvp(f.gradient, (region.anchor,), (jnp.ones(f.size),))
     value, bend = f(region.anchor), hessian / 2
     axes = jnp.where(region.reach > 0, region.axes, 1.0)
     floor, ceiling = -region.below / axes, region.above / axes

@@ -105,7 +105,7 @@ def search_remainder(
         heading = jnp.where(heading == 0, ascent(sign, tilt, gradient), heading * (ceiling - floor))
         length, zero = _long_step(total(heading**2)), jnp.float64(0)
         start = _Climber(
-            point=jnp.zeros(f.n),
+            point=jnp.zeros(f.size),
             uphill=heading,
             length=length,
             overshoot=zero + _LONG_STEP**2,
@@ -124,8 +124,8 @@ def search_remainder(
         return c._replace(best=jnp.fmax(jnp.maximum(c.best, c.cap), at_walls))
 
     # A heading of 0 follows the gradient; the others make for corners.
-    corners = jnp.where(scatter(starts - 2, f.n) < 0.5, -1.0, 1.0)
-    headings = jnp.concatenate([jnp.zeros((2, f.n)), jnp.ones((1, f.n)), corners])
+    corners = jnp.where(scatter(starts - 2, f.size) < 0.5, -1.0, 1.0)
+    headings = jnp.concatenate([jnp.zeros((2, f.size)), jnp.ones((1, f.size)), corners])
     tilts = jnp.ones(starts + 1).at[0].set(0)
     signs = jnp.array([-1.0, 1.0])
     found = jax.vmap(jax.vmap(climb, (None, 0, 0)), (0, None, None))(signs, tilts, headings)

@@ -1,13 +1,16 @@
 """Sampling without replacement, with no stored permutation."""
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 
-from afe_jax._core.arrays import Array
+from afe_jax._core.arrays import Array, Numeric
+from afe_jax._core.pytree import updated
+from afe_jax._random.streams import word
 from afe_jax.oracles._ragged import draw_ragged
 from afe_jax.oracles.base import Batch, Oracle
 
-MAX_ROWS = 2**31 - 1
 _SHUFFLE_ROUNDS = 48  # a pair of rows keeps its relation with probability about 2⁻⁴⁸
 _CHUNK_SIZE = 4096
 
@@ -16,6 +19,10 @@ class FiniteOracle(Oracle):
     """Arms of `sizes[i]` rows each. A run reads each arm in one random order, fixed by its key."""
 
     sizes: Array
+    _unit: Array | None = None
+
+    def in_units(self, unit: Array) -> Self:
+        return updated(self, _unit=unit)
 
     def _read(self, arm: Array, row: Array) -> Array:
         raise NotImplementedError
@@ -28,15 +35,16 @@ class FiniteOracle(Oracle):
         """One for each arm's order, or one for all."""
         return jax.random.bits(run_key, (self.n if self.independent else 1,), jnp.uint64)
 
-    def draw_next(self, run_key: jax.Array, index: Array, drawn: Array, counts: Array) -> Batch:
+    def draw_next(self, run_key: jax.Array, index: Numeric, drawn: Array, counts: Array) -> Batch:
         seeds = jnp.broadcast_to(self._seeds(run_key), (self.n,))
         sizes, drawn = jnp.asarray(self.sizes), drawn.astype(int)
 
         def sampler(arm: Array, place: Array) -> Array:
             row = shuffle(seeds[arm], sizes[arm], drawn[arm] + place)
-            return self._read(arm, row).astype(float)
+            samples = self._read(arm, row).astype(float)
+            return samples if self._unit is None else samples / self._unit
 
-        return draw_ragged(sampler, counts, _CHUNK_SIZE)
+        return draw_ragged(sampler, counts, _CHUNK_SIZE, self.sample_layout())
 
 
 def shuffle(seed: Array, size: Array, place: Array) -> Array:
@@ -48,7 +56,7 @@ def shuffle(seed: Array, size: Array, place: Array) -> Array:
     size = size.astype(jnp.uint32)
 
     def swap(index: Array, row: Array) -> Array:
-        bits = _mix64(seed + jnp.uint64(index + 1) * jnp.uint64(0x9E3779B97F4A7C15))
+        bits = word(seed, jnp.uint64(index))
         pivot = ((bits & 0xFFFFFFFF) * size.astype(jnp.uint64) >> 32).astype(jnp.uint32)
         partner = jnp.where(pivot >= row, pivot - row, pivot + size - row)
         coin = _mix32(jnp.maximum(row, partner) ^ (bits >> 32).astype(jnp.uint32)) >> 31
@@ -56,13 +64,6 @@ def shuffle(seed: Array, size: Array, place: Array) -> Array:
 
     row = jax.lax.fori_loop(0, _SHUFFLE_ROUNDS, swap, place.astype(jnp.uint32), unroll=4)
     return row.astype(int)
-
-
-def _mix64(x: Array) -> Array:
-    """SplitMix64's output function."""
-    x = (x ^ (x >> 30)) * jnp.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ (x >> 27)) * jnp.uint64(0x94D049BB133111EB)
-    return x ^ (x >> 31)
 
 
 def _mix32(x: Array) -> Array:

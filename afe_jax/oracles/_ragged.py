@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from afe_jax._core.arrays import Array
+from afe_jax._core.arrays import Array, along, outer
+from afe_jax._core.layout import SCALAR, Layout
 from afe_jax.oracles.base import Batch
 
-# (arm of shape (tiles, 1), place in that arm's batch of shape (tiles, width)) -> samples
+# (arm of shape (tiles, 1), place in that arm's batch of shape (tiles, width)) -> flat samples
 Sampler = Callable[[Array, Array], Array]
 
 _TILE_WIDTH = 256
@@ -23,17 +24,19 @@ _NARROW_CHUNK = 256
 class _Sums(NamedTuple):
     """Sums about each arm's first tile mean, so that a large mean does not cancel the variance."""
 
-    shift: Array
-    first: Array
-    second: Array
-    minimum: Array
-    maximum: Array
+    shift: jax.Array
+    first: jax.Array
+    second: jax.Array
+    minimum: jax.Array
+    maximum: jax.Array
 
 
-def draw_ragged(sampler: Sampler, counts: Array, chunk_size: int) -> Batch:
+def draw_ragged(sampler: Sampler, counts: Array, chunk_size: int, layout: Layout = SCALAR) -> Batch:
     counts = jnp.asarray(counts).astype(int)
-    zeros = jnp.zeros(counts.shape)
-    sums = _Sums(zeros, zeros, zeros, zeros + jnp.inf, zeros - jnp.inf)
+    zeros = jnp.zeros(counts.shape + layout.shape)
+    sums = _Sums(
+        zeros, zeros, jnp.zeros(zeros.shape + layout.shape), zeros + jnp.inf, zeros - jnp.inf
+    )
 
     width = min(_TILE_WIDTH, chunk_size)
     per_chunk = chunk_size // width
@@ -43,12 +46,13 @@ def draw_ragged(sampler: Sampler, counts: Array, chunk_size: int) -> Batch:
     sums = _add_tiles(sampler, sums, jnp.zeros_like(done), wide_tiles, width, per_chunk)
     sums = _add_tiles(sampler, sums, done, counts - done, 1, min(_NARROW_CHUNK, chunk_size))
 
-    excess = sums.first / jnp.maximum(counts, 1)
+    excess = sums.first / along(jnp.maximum(counts, 1), zeros)
+    products = sums.second - outer(excess, sums.first)
     return Batch(
-        mean=jnp.clip(sums.shift + excess, sums.minimum, sums.maximum),
-        sum_squares=jnp.maximum(sums.second - excess * sums.first, 0),
-        minimum=sums.minimum,
-        maximum=sums.maximum,
+        mean=layout.unflatten(jnp.clip(sums.shift + excess, sums.minimum, sums.maximum)),
+        sum_squares=jnp.maximum(products, 0) if layout.is_scalar else products,
+        minimum=layout.unflatten(sums.minimum),
+        maximum=layout.unflatten(sums.maximum),
     )
 
 
@@ -68,19 +72,25 @@ def _add_tiles(
         samples = sampler(arm[:, None], start[:, None] + jnp.arange(width)[None, :])
 
         mean = samples.mean(axis=1)
-        squares = jnp.sum((samples - mean[:, None]) ** 2, axis=1)
+        squares = _sum_products(samples - mean[:, None])
         target = jnp.where(real, arm, n)  # out of range, so dropped
         shift = sums.shift.at[jnp.where(start == 0, target, n)].set(mean, mode="drop")
         offset = mean - shift[arm]
         return _Sums(
             shift,
             sums.first.at[target].add(width * offset, mode="drop"),
-            sums.second.at[target].add(squares + width * offset**2, mode="drop"),
+            sums.second.at[target].add(squares + width * outer(offset, offset), mode="drop"),
             sums.minimum.at[target].min(samples.min(axis=1), mode="drop"),
             sums.maximum.at[target].max(samples.max(axis=1), mode="drop"),
         )
 
     return jax.lax.fori_loop(0, -(-ends[-1] // per_chunk), add_chunk, sums)
+
+
+def _sum_products(deviations: Array) -> Array:
+    if deviations.ndim == 2:
+        return jnp.sum(deviations**2, axis=1)
+    return jnp.einsum("twi,twj->tij", deviations, deviations, precision="highest")
 
 
 def _search_method(n: int) -> Any:

@@ -1,30 +1,38 @@
 """The protocol that turns a vector of counts into per-arm batch statistics."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from afe_jax import _random
-from afe_jax._core.arrays import Array
-from afe_jax._core.pytree import Node, record
+from afe_jax._core.arrays import Array, Numeric
+from afe_jax._core.layout import Layout
+from afe_jax._core.pytree import Node, record, updated
+from afe_jax._core.traced import behaviour, is_built_in
+from afe_jax.noise import Noise
+from afe_jax.oracles._randomness import trace_sampler
 
 
 @record
 class Batch:
-    """Statistics of one batch, each of shape (n,). Entries for a count of 0 are ignored.
+    """Statistics of one batch. Entries for a count of 0 are ignored.
 
     Attributes:
-        mean: each arm's sample mean.
-        sum_squares: Σ(x − mean)² over each arm's samples. Optional under `SubGaussian` noise.
-        minimum, maximum: optional; they let a run catch one sample outside a `Bounded` range.
+        mean: each arm's sample mean, shaped like μ.
+        sum_squares: Σ(x − mean)² over each arm's samples. Optional under `SubGaussian` noise. For
+            samples of d values it is Σ(x − mean)(x − mean)ᵀ, of shape (n, d, d), with the values
+            in the order of `jax.tree.leaves`. Shaped like μ it is valid too, but loses the pairing.
+        minimum, maximum: optional, shaped like μ; they let a run catch one sample outside a
+            `Bounded` range.
     """
 
-    mean: Array
-    sum_squares: Array | None = None
-    minimum: Array | None = None
-    maximum: Array | None = None
+    mean: Any
+    sum_squares: Any = None
+    minimum: Any = None
+    maximum: Any = None
 
 
 class Oracle(Node):
@@ -40,23 +48,74 @@ class Oracle(Node):
         sizes: the rows per arm of the built-in finite oracles, else None.
     """
 
-    static: ClassVar[tuple[str, ...]] = ("n", "independent")
+    static: ClassVar[tuple[str, ...]] = ("n", "independent", "_layout", "_labels")
 
     n: int
     noise: Any
     pull_limit: float = math.inf
     independent: bool = True
     sizes: Array | None = None
+    _layout: Layout | None = None
+    _labels: "Labels | None" = None
 
     def draw(self, key: jax.Array, counts: Array) -> Batch:
         """Draw `counts[i]` fresh samples of each arm i. Counts are whole float64 numbers."""
         raise NotImplementedError(f"{type(self).__name__} must define draw(key, counts).")
 
-    def draw_next(self, run_key: jax.Array, index: Array, drawn: Array, counts: Array) -> Batch:
+    def draw_next(self, run_key: jax.Array, index: Numeric, drawn: Array, counts: Array) -> Batch:
         """Draw batch number `index` of a run that has `drawn` samples of each arm so far."""
-        return self.draw(_random.fold_in(run_key, index), counts)
+        return self.draw(_random.fold_in(run_key, jnp.asarray(index)), counts)
 
-    def draw_one(self, run_key: jax.Array, index: Array, arm: Array, drawn: Array) -> Array:
+    def draw_one(self, run_key: jax.Array, index: jax.Array, arm: Array, drawn: Array) -> Array:
         """Draw sample number `index` of a run, from an arm that has given `drawn` so far."""
         only = (jnp.arange(self.n) == arm).astype(float)
         return self.draw_next(run_key, index, drawn * only, only).mean[arm]
+
+    def sample_layout(self) -> Layout:
+        if self._layout is not None:
+            return self._layout
+        batch = jax.eval_shape(lambda *inputs: self.draw(*inputs), *self._example_inputs())
+        leaves = jax.tree.leaves(batch.mean) if isinstance(batch, Batch) else []
+        if not leaves or any(leaf.shape[:1] != (self.n,) for leaf in leaves):
+            raise TypeError(
+                f"An oracle must return afe.oracles.Batch with arrays of shape ({self.n},), or "
+                "with that leading axis."
+            )
+        return Layout.of(batch.mean, leading=1)
+
+    def arm_labels(self) -> np.ndarray | None:
+        return None if self._labels is None else self._labels.array
+
+    def magnitude(self, noise: Noise) -> Numeric:
+        """The size of a sample's error, if it is known, given the oracle's flat noise model."""
+        return noise.magnitude()
+
+    def as_of_now(self) -> Self:
+        """A copy for one run, which matches compiled code only if its own code does."""
+        if is_built_in(type(self).draw):
+            return self
+        traced = trace_sampler("draw", type(self).draw, self, *self._example_inputs())
+        return updated(self, _behaviour=behaviour(traced))
+
+    def in_units(self, unit: Array) -> Self:
+        """A copy whose samples are divided by `unit`."""
+        raise ValueError(
+            f"The samples of this {type(self).__name__} are about {float(unit):.0e} in size, which "
+            "is too far from 1 to square. Use another unit."
+        )
+
+    def _example_inputs(self) -> tuple[Any, Any]:
+        return jax.eval_shape(jax.random.key, 0), jax.ShapeDtypeStruct((self.n,), jnp.float64)
+
+
+class Labels:
+    """The arms' labels as static pytree data, which must be hashable."""
+
+    def __init__(self, labels: Any) -> None:
+        self.array = np.asarray(labels)
+
+    def __hash__(self) -> int:
+        return self.array.size
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Labels) and np.array_equal(self.array, other.array)

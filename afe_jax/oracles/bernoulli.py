@@ -1,16 +1,18 @@
 """Simulated two-valued arms."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from afe_jax import _random
-from afe_jax._core import checks
+from afe_jax._core import checks, labels
 from afe_jax._core.arrays import Array
-from afe_jax.noise import Bounded, for_arms
-from afe_jax.oracles.base import Batch, Oracle
+from afe_jax._core.layout import SCALAR
+from afe_jax._core.pytree import updated
+from afe_jax.noise import Bounded
+from afe_jax.oracles.base import Batch, Labels, Oracle
 
 _ROUNDING = 1e-9
 
@@ -25,7 +27,11 @@ class Bernoulli(Oracle):
     A batch is one exact binomial draw per arm, so its size costs nothing.
     """
 
+    _layout = SCALAR
+
     def __init__(self, probs: Any, low: Any = 0.0, high: Any = 1.0) -> None:
+        if (index := labels.index_of(probs)) is not None and index.is_unique:
+            self._labels = Labels(index)
         single = getattr(probs, "dtype", None) == np.float32
         probs = checks.as_vector("probs", probs)
         if single:  # float32 rounds far more coarsely
@@ -33,7 +39,7 @@ class Bernoulli(Oracle):
         checks.require("probs", probs, _is_probability, "between 0 and 1")
         self.probs = probs
         self.n = probs.size
-        self.noise = for_arms(Bounded(low, high), self.n)
+        self.noise = Bounded(low, high).shaped(self.n, SCALAR, self.arm_labels())
 
     @property
     def means(self) -> Array:
@@ -45,6 +51,9 @@ class Bernoulli(Oracle):
         probs = self.probs.clip(0, 1)
         return (self.noise.high - self.noise.low) * (probs * (1 - probs)) ** 0.5
 
+    def in_units(self, unit: Array) -> Self:
+        return updated(self, noise=self.noise.in_units(unit))
+
     def draw(self, key: jax.Array, counts: Array) -> Batch:
         counts = jnp.asarray(counts, float)
         hits = _random.binomial(key, counts, jnp.clip(self.probs, 0, 1))
@@ -55,6 +64,6 @@ class Bernoulli(Oracle):
             mean=self.noise.low + span * rate, sum_squares=span**2 * rate * (counts - hits)
         )
 
-    def draw_one(self, run_key: jax.Array, index: Array, arm: Array, drawn: Array) -> Array:
+    def draw_one(self, run_key: jax.Array, index: jax.Array, arm: Array, drawn: Array) -> Array:
         hit = _random.nth_uniform(run_key, index) < self.probs[arm]
         return jnp.where(hit, self.noise.high[arm], self.noise.low[arm])

@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 
-from afe_jax._core import checks
+from afe_jax._core import checks, columns
 from afe_jax._core.arrays import Array
-from afe_jax.noise import Noise, for_arms
+from afe_jax.noise.base import Noise, for_arms
 from afe_jax.oracles.base import Batch, Oracle
 from afe_jax.result import Result
 
@@ -42,6 +42,7 @@ class Callback(Oracle):
         n: int,
         noise: Noise,
         *,
+        like: Any = 0.0,
         max_batch: int = 100_000,
         progress: bool = True,
     ) -> None:
@@ -52,7 +53,8 @@ class Callback(Oracle):
             )
         self.sample = sample
         self.n = checks.as_count("n", n)
-        self.noise = for_arms(noise, self.n)
+        self._layout = columns.as_example("like", like)
+        self.noise = for_arms(noise, self.n, self._layout)
         self.max_batch = checks.as_count("max_batch", max_batch)
         self.progress = bool(progress)
         self._run: Any = None
@@ -65,6 +67,11 @@ class Callback(Oracle):
     def resume(self) -> Result:
         """Finish the run. If a NaN or out-of-range sample stopped it, it will not be certified."""
         return self._latest_run().resume()
+
+    def start(self, run: Any) -> Result:
+        """Make `run` the latest, and finish it."""
+        self._run = run
+        return self.resume()
 
     def _latest_run(self) -> Any:
         if self._run is None:

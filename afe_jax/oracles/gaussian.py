@@ -1,38 +1,108 @@
 """Simulated Gaussian arms."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from afe_jax import _random
-from afe_jax._core import checks
-from afe_jax._core.arrays import Array
-from afe_jax.noise import SubGaussian, UnknownGaussian
-from afe_jax.oracles.base import Batch, Oracle
+from afe_jax._core import checks, columns, labels
+from afe_jax._core.arrays import Array, diagonal
+from afe_jax._core.layout import SCALAR, Layout, check_size
+from afe_jax._core.parameters import as_parameter
+from afe_jax._core.pytree import updated
+from afe_jax.noise import Noise, SubGaussian, UnknownGaussian
+from afe_jax.oracles.base import Batch, Labels, Oracle
 
 
 class Gaussian(Oracle):
     """Arm i gives N(means[i], scale[i]²).
 
+    For samples of d values, `means` has shape (n, d), or is a dict of columns. The values are
+    independent unless you give `covariance`, of shape (d, d) or (n, d, d), in place of `scale`.
+
     A batch's mean and variance are drawn from their exact laws, so its size costs nothing.
-    With `known_scale=False` the algorithms are not told `scale`.
+    With `known_scale=False` the algorithms are not told `scale` or `covariance`.
     """
 
-    def __init__(self, means: Any, scale: Any = 1.0, known_scale: bool = True) -> None:
-        self.means = checks.as_vector("means", means)
-        self.n = self.means.size
-        self.scale = checks.as_per_arm("scale", scale, checks.nonnegative, self.n)
-        self.noise = SubGaussian(self.scale) if known_scale else UnknownGaussian()
+    _layout: Layout
+    _root: Array | None = None  # (n, d, d), times its transpose the covariance
+
+    def __init__(
+        self, means: Any, scale: Any = 1.0, known_scale: bool = True, *, covariance: Any = None
+    ) -> None:
+        if (index := labels.index_of(means)) is not None and index.is_unique:
+            self._labels = Labels(index)
+        self.means, self.n, self._layout = _as_means(means)
+        check_size(self.n, self._layout)
+        known = SubGaussian(scale, covariance=covariance)
+        known = known.shaped(self.n, self._layout, self.arm_labels())
+        self.scale = known.scale
+        if not self._layout.is_scalar:
+            known, self._root = _with_root(known, self._layout, self.n)
+        self.noise = known if known_scale else UnknownGaussian()
+
+    def magnitude(self, noise: Noise) -> Array:
+        return self._layout.flatten(self.scale, (self.n,))
+
+    def in_units(self, unit: Array) -> Self:
+        means, scale, root = jax.tree.map(lambda x: x / unit, (self.means, self.scale, self._root))
+        return updated(self, means=means, scale=scale, _root=root)
 
     def draw(self, key: jax.Array, counts: Array) -> Batch:
         counts = jnp.maximum(jnp.asarray(counts, float), 1)
+        if self._root is not None:
+            return self._draw_several(key, counts, self._root)
         error = self.scale * _random.normal(key, (self.n,)) / jnp.sqrt(counts)
-        if isinstance(self.noise, SubGaussian):
+        if not self.noise.needs_squares:
             return Batch(mean=self.means + error)
         chi_square = _random.chisquare(_random.fold_in(key, 1), counts - 1)
         return Batch(mean=self.means + error, sum_squares=self.scale**2 * chi_square)
 
-    def draw_one(self, run_key: jax.Array, index: Array, arm: Array, drawn: Array) -> Array:
+    def draw_one(self, run_key: jax.Array, index: jax.Array, arm: Array, drawn: Array) -> Array:
         error = _random.normal(_random.fold_in(run_key, index), ())
         return self.means[arm] + self.scale[arm] * error
+
+    def _draw_several(self, key: jax.Array, counts: Array, root: Array) -> Batch:
+        layout, (n, d, _) = self._layout, root.shape
+        error = (root * _random.normal(key, (n, 1, d))).sum(axis=2) / jnp.sqrt(counts)[:, None]
+        mean = layout.unflatten(layout.flatten(self.means, (n,)) + error)
+        if not self.noise.needs_squares:
+            return Batch(mean=mean)
+        # Bartlett's factor of a Wishart matrix has a column for each degree of freedom, up to d.
+        freedom = jnp.maximum(counts[:, None] - 1 - jnp.arange(d)[None], 0)
+        lengths = jnp.sqrt(_random.chisquare(_random.fold_in(key, 1), freedom))
+        below = jnp.tril(_random.normal(_random.fold_in(key, 2), (n, d, d)), -1)
+        factor = jnp.where(freedom[:, None] > 0, below + jnp.eye(d)[None] * lengths[:, None], 0)
+        factor = jnp.matmul(root, factor, precision="highest")
+        products = jnp.einsum("nij,nkj->nik", factor, factor, precision="highest")
+        return Batch(mean=mean, sum_squares=products)
+
+
+def _as_means(means: Any) -> tuple[Any, int, Layout]:
+    if not isinstance(columns.as_columns("means", means), dict):
+        means = checks.as_float("means", means)
+        if means.ndim < 2:
+            return checks.as_vector("means", means), means.size, SCALAR
+    means = as_parameter("means", means)
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(means)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError("Every entry of means must have one leading axis, of at least one arm.")
+    return means, lengths.pop()[0], Layout.of(means, leading=1)
+
+
+def _with_root(noise: SubGaussian, layout: Layout, n: int) -> tuple[SubGaussian, Array]:
+    """The model with all that is known of the values' dependence, and a root of its covariance."""
+    scale = layout.flatten(noise.scale, (n,))
+    xp: Any = jnp if checks.is_traced(noise) else np
+    if noise.covariance is None:
+        root = scale[:, :, None] * xp.eye(layout.size)[None]
+        with np.errstate(over="ignore", under="ignore"):
+            covariance = root * root
+        is_lost = xp is np and not np.allclose(diagonal(covariance) ** 0.5, scale, atol=0)
+        return noise if is_lost else updated(noise, covariance=covariance), root
+    # Unlike Cholesky's, this root exists for perfectly correlated values.
+    unit = xp.where(scale > 0, scale, 1)
+    sizes, axes = xp.linalg.eigh(noise.covariance / unit[:, :, None] / unit[:, None, :])
+    return noise, scale[:, :, None] * axes * xp.sqrt(xp.maximum(sizes, 0))[:, None, :]

@@ -6,10 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._core import checks
+from afe_jax._core import checks, labels
 from afe_jax._core.arrays import Array
-from afe_jax.noise import Noise, for_arms
-from afe_jax.oracles._finite import MAX_ROWS, FiniteOracle, shuffle
+from afe_jax._core.layout import SCALAR
+from afe_jax._core.rows import MAX_ROWS
+from afe_jax.noise.base import Noise, for_arms
+from afe_jax.oracles._finite import FiniteOracle, shuffle
+from afe_jax.oracles.base import Labels
 
 
 class MatVec(FiniteOracle):
@@ -22,7 +25,13 @@ class MatVec(FiniteOracle):
     experiments. That correlates the arms, so the result is not `certified`.
     """
 
+    _layout = SCALAR
+
     def __init__(self, A: Any, x: Any, noise: Noise, *, shared_order: bool = False) -> None:
+        if hasattr(A, "iloc"):
+            x = labels.match("x", x, A.columns)
+        if (index := labels.index_of(A)) is not None and index.is_unique:
+            self._labels = Labels(index)
         self.x = jnp.asarray(checks.as_vector("x", x))
         is_real_array = isinstance(A, jax.Array | np.ndarray) and A.dtype.kind in "fiub"
         self.A = jnp.asarray(A if is_real_array else checks.as_float("A", A))
@@ -34,7 +43,7 @@ class MatVec(FiniteOracle):
             raise ValueError(f"A has more than {MAX_ROWS:,} columns. Split it into blocks.")
         self.n = self.A.shape[0]
         self.sizes = np.full(self.n, self.x.size)
-        self.noise = for_arms(noise, self.n)
+        self.noise = for_arms(noise, self.n, SCALAR, self.arm_labels())
         self.independent = not shared_order
 
     def _read(self, arm: Array, row: Array) -> Array:
@@ -44,4 +53,5 @@ class MatVec(FiniteOracle):
         """All samples, of shape (n, d), in the order in which a run draws them."""
         seeds, d = self._seeds(run_key)[:, None], self.x.size
         columns = shuffle(seeds, jnp.int32(d), jnp.broadcast_to(jnp.arange(d), (len(seeds), d)))
-        return self._read(jnp.arange(self.n)[:, None], columns)
+        samples = self._read(jnp.arange(self.n)[:, None], columns)
+        return samples if self._unit is None else samples / self._unit

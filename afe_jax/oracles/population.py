@@ -2,26 +2,34 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._core import checks
-from afe_jax._core.arrays import Array
-from afe_jax.noise import Bounded, Noise, for_arms
-from afe_jax.oracles._finite import MAX_ROWS, FiniteOracle
+from afe_jax._core import checks, columns, labels
+from afe_jax._core.arrays import Array, Numeric
+from afe_jax._core.layout import Layout, check_size
+from afe_jax._core.rows import group_rows, refuse_rows
+from afe_jax.noise.base import Noise, excludes, for_arms
+from afe_jax.noise.bounded import Bounded
+from afe_jax.oracles._finite import FiniteOracle
+from afe_jax.oracles.base import Labels
 
 
 class Population(FiniteOracle):
     """A table sampled without replacement: arm i's mean is that of the rows with its label.
 
     Args:
-        values: a number per row, as a list, an array or a pandas column.
-        arms: a label per row: strings, integers or a categorical column.
+        values: a number per row, as a list, an array or a column. For several values per row, a
+            2-D array, a dict of columns, or a pandas or polars frame, which makes μ a dict.
+        arms: a label per row: strings, integers or a categorical column. If it and `values` are
+            both pandas data, their rows are matched by index.
         noise: by default `Bounded` by each arm's least and greatest value. To rehearse a study
             whose values are not known in advance, declare the range that you would know.
 
     Attributes:
-        labels: the labels that occur, sorted. This is the order of the arms in μ.
+        labels: the labels that occur, sorted. This is the order of the arms in μ. A pandas column
+            in `args`, `costs` or `noise` whose index holds these labels is put in this order.
         sizes: the number of rows with each label.
 
     >>> from afe_jax.oracles import Population
@@ -30,98 +38,66 @@ class Population(FiniteOracle):
     (['a', 'b'], [1, 2])
     """
 
-    static = (*FiniteOracle.static, "_labels")
+    _labels: Labels
 
     def __init__(self, values: Any, arms: Any, noise: Noise | None = None) -> None:
         if checks.is_traced(values, arms):
             raise TypeError("Build a Population outside jit and vmap, then pass it in.")
-        values = checks.as_float("values", _as_column("values", values))
-        arms = _as_column("arms", arms)
-        if values.size != arms.size:
-            raise ValueError(
-                f"values has {values.size:,} rows and arms has {arms.size:,}. "
-                "Give one label per value."
-            )
-        _refuse_rows("values", np.isinf(values), "infinite", "Drop or replace them.")
-        try:
-            labels, arm_of_row, self.sizes = np.unique(
-                arms, return_inverse=True, return_counts=True
-            )
-        except TypeError:
-            raise TypeError(
-                "arms mixes labels that cannot be sorted together. Convert them all to strings."
-            ) from None
-        self._labels = _Labels(labels)
-        self.n = labels.size
-        self._starts = np.cumsum(self.sizes) - self.sizes
+        arm_labels, arm_of_row, self.sizes = group_rows(arms)
+        self._labels, self.n = Labels(arm_labels), arm_labels.size
+        values, layout = _as_table(values, arms, arm_of_row.size)
+        check_size(self.n, layout)
+        self._layout, self._starts = layout, np.cumsum(self.sizes) - self.sizes
         grouped = values[np.argsort(arm_of_row, kind="stable")]
         self._values = jnp.asarray(grouped)
 
+        low, high = (ends.reduceat(grouped, self._starts) for ends in (np.minimum, np.maximum))
+        self._spans = high - low
         if noise is None:
-            noise = Bounded(
-                np.minimum.reduceat(grouped, self._starts),
-                np.maximum.reduceat(grouped, self._starts),
-            )
-        self.noise = for_arms(noise, self.n)
-        if isinstance(self.noise, Bounded) and not checks.is_traced(self.noise):
-            per_row = Bounded(self.noise.low[arm_of_row], self.noise.high[arm_of_row])
-            _refuse_rows("values", per_row.excludes(values), "out-of-range", "Widen noise.")
+            noise = Bounded(layout.unflatten(low), layout.unflatten(high))
+        self.noise = for_arms(noise, self.n, layout, arm_labels)
+        limits = self.noise.flat(self.n, layout).limits()
+        if limits is not None and not checks.is_traced(limits):
+            outside = excludes((limits[0][arm_of_row], limits[1][arm_of_row]), values)
+            for name, bad in zip(layout.names, outside.reshape(len(values), -1).T, strict=True):
+                refuse_rows(_name_of(name), bad, "out-of-range", "Widen noise.")
 
     @property
     def labels(self) -> np.ndarray:
         return self._labels.array
 
+    def magnitude(self, noise: Noise) -> Numeric:
+        return self._spans if noise.limits() is None else noise.magnitude()
+
     def _read(self, arm: Array, row: Array) -> Array:
         return self._values[jnp.asarray(self._starts)[arm] + row]
 
 
-class _Labels:
-    """Labels as static pytree data, which must be hashable."""
-
-    def __init__(self, array: np.ndarray) -> None:
-        self.array = array
-
-    def __hash__(self) -> int:
-        return self.array.size
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Labels) and np.array_equal(self.array, other.array)
-
-    def __repr__(self) -> str:
-        return str(self.array)
+def _name_of(column: str) -> str:
+    return f"column {column!r} of values" if column else "values"
 
 
-def _as_column(name: str, column: Any) -> np.ndarray:
-    # NumPy would turn the NaN in a list of strings into the label "nan".
-    array = np.asarray(column, object if isinstance(column, list | tuple) else None)
-    if array.ndim != 1 or not 0 < array.size <= MAX_ROWS:
+def _as_table(values: Any, arms: Any, rows: int) -> tuple[np.ndarray, Layout]:
+    """The rows in flat form, in the order of `arms`."""
+    values = columns.as_columns("values", values)
+    leaves, treedef = jax.tree.flatten(values, lambda x: x is not values or not isinstance(x, dict))
+    names = Layout(treedef, ((),) * len(leaves)).leaf_names
+    leaves = [
+        _as_values(_name_of(name), x, arms, rows) for name, x in zip(names, leaves, strict=True)
+    ]
+    layout = Layout(treedef, tuple(leaf.shape[1:] for leaf in leaves))
+    check_size(1, layout)
+    return np.asarray(layout.join(leaves, (rows,))), layout
+
+
+def _as_values(name: str, column: Any, arms: Any, rows: int) -> np.ndarray:
+    values = columns.as_numbers(name, labels.match_rows(name, column, "arms", arms))
+    if values.shape[:1] != (rows,):
         raise ValueError(
-            f"{name} must be one column of 1 to {MAX_ROWS:,} rows, but has shape {array.shape}."
+            f"{name} has {len(np.atleast_1d(values)):,} rows and arms has {rows:,}. "
+            "Give one label per value."
         )
-    if np.ma.is_masked(column):
-        missing = np.ma.getmaskarray(column)
-    elif hasattr(column, "isna"):
-        missing = np.asarray(column.isna())
-    elif array.dtype == object:
-        missing = np.array([_is_missing(item) for item in array])
-    else:
-        missing = array != array
-    _refuse_rows(name, missing, "missing", "Drop those rows or fill them in.")
-    if array.dtype == object and all(isinstance(item, str) for item in array):
-        return array.astype(str)  # sorts many times faster
-    return array
-
-
-def _is_missing(item: Any) -> bool:
-    try:
-        return item is None or bool(item != item)
-    except TypeError:  # pandas.NA refuses to be a bool
-        return True
-
-
-def _refuse_rows(name: str, bad: np.ndarray, fault: str, remedy: str) -> None:
-    if bad.any():
-        raise ValueError(
-            f"{name} has {bad.sum():,} {fault} of {bad.size:,} rows; the first is row "
-            f"{bad.argmax()}, counting from 0. {remedy}"
-        )
+    table = values.reshape(rows, -1)
+    refuse_rows(name, np.isnan(table).any(axis=1), "missing", "Drop those rows or fill them in.")
+    refuse_rows(name, np.isinf(table).any(axis=1), "infinite", "Drop or replace them.")
+    return values

@@ -1,28 +1,39 @@
 """Arms sampled by the user's own JAX function."""
 
+import contextlib
+import functools
+import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from afe_jax._core import checks
 from afe_jax._core.arrays import Array
-from afe_jax.noise import Noise, for_arms
+from afe_jax._core.indices import find_bad_index
+from afe_jax._core.layout import Layout
+from afe_jax._core.pytree import is_array, updated
+from afe_jax._core.traced import Traced, without_jit
+from afe_jax.noise.base import Noise, as_noise, for_arms
 from afe_jax.oracles._ragged import draw_ragged
+from afe_jax.oracles._randomness import trace_sampler
 from afe_jax.oracles.base import Batch, Oracle
 
 
 class Simulator(Oracle):
-    """Arms sampled by `sample(key, arm)`, a JAX function that returns one number.
+    """Arms sampled by `sample(key, arm)`, a JAX function whose randomness comes from `key`.
 
-    Samples are drawn `chunk_size` at a time, so memory is bounded and work follows the samples
-    drawn. Lower `chunk_size` if one sample takes much memory. To change a simulator's data
-    without recompiling, or to vmap over it, pass `jax.tree_util.Partial(sample, data)`.
+    It returns one number, or several values as an array or a dict. Samples are drawn `chunk_size`
+    at a time, so memory is bounded and work follows the samples drawn. Lower `chunk_size` if one
+    sample takes much memory. To vmap over a simulator's data, pass
+    `jax.tree_util.Partial(sample, data)`.
     """
 
     static = (*Oracle.static, "chunk_size")
     pull_limit = 5e9
+    _unit: Array | None = None
 
     def __init__(
         self, sample: Callable[..., Any], n: int, noise: Noise, *, chunk_size: int = 16384
@@ -32,35 +43,82 @@ class Simulator(Oracle):
             raise TypeError(f"sample must be a function sample(key, arm), but got {sample!r:.80}.")
         self.sample = sample
         self.n = checks.as_count("n", n)
-        self.noise = for_arms(noise, self.n)
+        self.noise = as_noise(noise)
         self.chunk_size = checks.as_count("chunk_size", chunk_size)
+        with contextlib.suppress(Exception):  # a run reports what is wrong with `sample`
+            self._layout = self.sample_layout()
+        if self._layout is not None:
+            self.noise = for_arms(noise, self.n, self._layout)
+
+    def sample_layout(self) -> Layout:
+        if self._layout is not None:
+            return self._layout
+        return Layout.of(jax.eval_shape(lambda *x: _sample_one(self.sample, *x), *_key_and_arm()))
+
+    def as_of_now(self) -> Self:
+        traced = trace_sampler("sample", _sample_one, self.sample, *_key_and_arm())
+        self._check_indices(traced)
+        return Oracle.as_of_now(updated(self, sample=traced))
+
+    def in_units(self, unit: Array) -> Self:
+        return updated(self, _unit=unit)
 
     def draw(self, key: jax.Array, counts: Array) -> Batch:
-        counts = jnp.asarray(counts).astype(int)
+        counts, layout = jnp.asarray(counts).astype(int), self.sample_layout()
         # Threefry is built to take consecutive keys, and counting costs far less than splitting.
         first_seed = jax.random.bits(key, dtype=jnp.uint64) + (jnp.cumsum(counts) - counts).astype(
             jnp.uint64
         )
 
+        def one(key: jax.Array, arm: Array) -> Array:
+            sample = _sample_one(self.sample, key, arm)
+            if Layout.of(sample) != layout:
+                raise ValueError("What sample returns has changed shape. Build a new Simulator.")
+            return (
+                layout.flatten(sample)
+                if self._unit is None
+                else layout.flatten(sample) / self._unit
+            )
+
         def sampler(arm: Array, place: Array) -> Array:
             seed = (first_seed[arm] + place.astype(jnp.uint64)).ravel()
             words = jnp.stack([(seed >> 32).astype(jnp.uint32), seed.astype(jnp.uint32)], axis=-1)
             keys = jax.random.wrap_key_data(words, impl="threefry2x32")
-            arms = jnp.broadcast_to(arm, place.shape).ravel()
-            return jax.vmap(self._sample_one)(keys, arms).reshape(place.shape)
+            arms = jnp.broadcast_to(arm, place.shape).ravel().astype(jnp.int32)
+            return jax.vmap(one)(keys, arms).reshape(place.shape + layout.shape)
 
-        return draw_ragged(sampler, counts, self.chunk_size)
+        return draw_ragged(sampler, counts, self.chunk_size, layout)
 
-    def _sample_one(self, key: jax.Array, arm: Array) -> Array:
-        try:
-            value = jnp.asarray(self.sample(key, arm))
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise TypeError(
-                "sample cannot be traced by JAX. Write it with jax.numpy and jax.random, and index "
-                "only JAX arrays with arm; for plain Python, use afe.oracles.Callback."
-            ) from error
-        if value.shape != ():
-            raise ValueError(
-                f"sample(key, arm) must return one number, but returned shape {value.shape}."
+    def _check_indices(self, traced: Traced) -> None:
+        key = _key_and_arm()[0]
+        if bad := find_bad_index(traced, key, np.int32(self.n - 1)):
+            raise IndexError(
+                f"For arm {self.n - 1}, sample uses index {bad.position} of an axis of length "
+                f"{bad.length}, which JAX would silently clamp. Check that n = {self.n} is right."
             )
-        return value.astype(float)
+
+
+@functools.cache
+def _key_and_arm() -> tuple[Any, Any]:
+    key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+    return key, jax.ShapeDtypeStruct((), jnp.int32)
+
+
+def _sample_one(sample: Callable[..., Any], key: jax.Array, arm: Array) -> Any:
+    try:
+        values = without_jit(sample)(key, arm)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            "sample cannot be traced by JAX. Write it with jax.numpy and jax.random, and index "
+            "only JAX arrays with arm; for plain Python, use afe.oracles.Callback."
+        ) from error
+    return jax.tree.map(_as_real, values, is_leaf=lambda x: x is None)
+
+
+def _as_real(value: Any) -> jax.Array:
+    if not (is_array(value) or isinstance(value, numbers.Number)) or jnp.iscomplexobj(value):
+        raise TypeError(
+            f"sample must return real numbers, but gave {value!r:.80}. Return the real and the "
+            "imaginary part of a complex number as two values."
+        )
+    return jnp.asarray(value).astype(float)

@@ -32,7 +32,7 @@ def proved_deviations(problem: Problem, seen: Moments) -> Deviations:
     sigma = jnp.sqrt(seen.variance)
 
     if isinstance(problem.noise, Bounded):  # Maurer and Pontil (2009), Theorems 4 and 10
-        span = problem.span
+        span = problem.noise.span
         slack = span * jnp.sqrt(2 * sigma_level / (count - 1))
         width = sigma * jnp.sqrt(2 * mean_level / count) + 7 * span * mean_level / (3 * (count - 1))
         return Deviations(jnp.maximum(sigma - slack, 0), sigma + slack, width)
@@ -50,6 +50,6 @@ def practical_deviations(problem: Problem, seen: Moments) -> Deviations:
     As in Algorithm 1, that scale is half the range. Without a range it is σ̂.
     """
     sigma = jnp.sqrt(seen.variance)
-    unit = problem.span / 2 if isinstance(problem.noise, Bounded) else sigma
+    unit = problem.noise.span / 2 if isinstance(problem.noise, Bounded) else sigma
     width = unit * jnp.sqrt(-jnp.log(problem.delta) / seen.count)
     return Deviations(jnp.maximum(sigma - width, 0), sigma + width, width)

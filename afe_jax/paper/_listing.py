@@ -7,13 +7,17 @@ import jax
 import jax.numpy as jnp
 
 from afe_jax._core import checks
-from afe_jax._core.arrays import Array, times
+from afe_jax._core.arrays import Array, Numeric, times
+from afe_jax._core.doubts import Doubt, collect
 from afe_jax._core.moments import Moments
-from afe_jax._core.problem import Problem, Progress, first_status
+from afe_jax._core.objective import Function
+from afe_jax._core.problem import Problem
+from afe_jax._core.progress import Progress, first_status
 from afe_jax._core.pytree import Node, record
 from afe_jax._core.sums import sums
-from afe_jax.bounds import Lipschitz, ProjectedGradient
-from afe_jax.noise import Bounded, SubGaussian, UnknownGaussian
+from afe_jax.bounds import Bounds, Lipschitz, ProjectedGradient
+from afe_jax.noise import Bounded, SubGaussian
+from afe_jax.oracles import Oracle
 from afe_jax.paper.tuning import as_tuning
 from afe_jax.result import Status
 
@@ -43,10 +47,27 @@ class Survey:
     g_upper: Array  # (n,)
 
 
+def as_problem(
+    f: Function,
+    oracle: Oracle,
+    goal: Any,
+    delta: Any,
+    args: Any,
+    bounds: Bounds | None,
+    max_pulls: Any,
+    allocation: str,
+) -> Problem:
+    shared = {"delta": delta, "args": args, "bounds": bounds, "max_pulls": max_pulls}
+    problem = Problem(f, oracle, allocation=allocation, goal=goal, **shared)
+    problem.require_scalars("afe.paper")
+    return problem
+
+
 class Listing(Node):
     """The settings and shared steps of the paper's algorithms."""
 
     static: ClassVar[tuple[str, ...]] = ("joint",)
+    stops_on_epsilon: ClassVar[bool] = True
 
     def __init__(
         self, problem: Problem, epsilon: Array, lipschitz: Any, tuning: Any, stopping: str
@@ -55,13 +76,12 @@ class Listing(Node):
         self.epsilon = epsilon
         self.tuning = as_tuning(tuning)
         self.joint = checks.as_choice("stopping", stopping, ("coordinatewise", "joint")) == "joint"
-        if lipschitz is None and isinstance(problem.bounds, Lipschitz):
-            lipschitz = problem.bounds.L
         self.declared_lipschitz = (
-            None
-            if lipschitz is None
-            else checks.as_scalar("lipschitz", lipschitz, checks.nonnegative)
+            problem.bounds.L if isinstance(problem.bounds, Lipschitz) else None
         )
+        if lipschitz is not None:
+            given = Lipschitz(checks.as_scalar("lipschitz", lipschitz, checks.nonnegative))
+            self.declared_lipschitz = (given.in_units(problem.units) if problem.units else given).L
 
     @property
     def lipschitz(self) -> Array:
@@ -80,9 +100,10 @@ class Listing(Node):
     def start(self) -> State:
         problem = self.problem
         valid = problem.is_valid() & self.tuning.is_valid() & self.is_valid()
+        seen = problem.no_samples()
         return State(
-            progress=Progress.start(problem.n, valid & checks.nonnegative(self.lipschitz)),
-            seen=Moments.empty(problem.n, not isinstance(problem.noise, SubGaussian)),
+            progress=Progress.start(problem, seen, valid & checks.nonnegative(self.lipschitz)),
+            seen=seen,
             phase=jnp.int32(UNIFORM),
             uniform_pulls=jnp.float64(0),
             chosen=jnp.zeros(problem.n),
@@ -109,23 +130,31 @@ class Listing(Node):
         counts = jnp.where(
             state.phase == UNIFORM, self.uniform_count(progress.rounds + 1), state.chosen
         )
-        counts = jnp.minimum(counts, problem.unseen(pulls))
+        counts = jnp.minimum(counts, problem.sampling.unseen(pulls))
         after, most_pulled = sums(pulls + counts, maxima=[pulls + counts])
         too_many = problem.exceeds_limit(after, most_pulled)
         unbounded = (progress.rounds > 1) & ~jnp.isfinite(progress.high - progress.low)
         status = first_status(
             (~progress.running, progress.status),
             (after > problem.budget, Status.BUDGET_EXHAUSTED),
-            (too_many & unbounded, Status.NONFINITE),
+            (too_many & unbounded & ~jnp.isfinite(progress.value), Status.NONFINITE),
+            (too_many & unbounded, Status.UNBOUNDED),
             (too_many, self.status_at_limit()),
-            (unbounded & (problem.unseen(pulls).max() == 0), Status.NONFINITE),
+            (unbounded & (problem.sampling.unseen(pulls).max() == 0), Status.NONFINITE),
         )
         return replace(state, progress=replace(progress, request=counts, status=status))
 
-    def is_certified(self, state: State) -> Array:
-        searched_jointly = self.joint and not self.problem.f.structure.separable
-        proved = not self.tuning.practical and not searched_jointly
-        return jnp.bool_(proved and self.problem.is_provable())
+    def doubts(self, state: State) -> Array:
+        problem = self.problem
+        return problem.doubts(problem.bounds.encloses or problem.f.structure.affine) | collect(
+            (self.tuning.practical, Doubt.PRACTICAL_TUNING),
+            (self.joint and not problem.f.structure.separable, Doubt.JOINT_SEARCH),
+        )
+
+    def gradient(self, state: State) -> Array:
+        problem, seen = self.problem, state.seen
+        anchor = problem.noise.anchor(seen, problem.sampling.unseen_share(seen.count))
+        return problem.f.gradient(anchor)
 
     def take_uniform_batch(self, state: State, batch: Moments) -> State:
         """Begin round r."""
@@ -140,7 +169,7 @@ class Listing(Node):
     def survey(self, seen: Moments, width: Array) -> Survey:
         """ĝᴸ and ĝᵁ: the least and greatest |∇ᵢf| within `width` of the means."""
         problem = self.problem
-        width = jnp.where(problem.unseen(seen.count) == 0, 0, width)
+        width = jnp.where(problem.sampling.unseen(seen.count) == 0, 0, width)
         low, high = seen.mean - width, seen.mean + width
         if isinstance(problem.noise, Bounded):
             low, high = (y.clip(problem.noise.low, problem.noise.high) for y in (low, high))
@@ -167,7 +196,7 @@ class Listing(Node):
     def inverse_counts(self, seen: Moments, counts: Array) -> Array:
         """1/T̃ᵢ, counting reused samples if the tuning does; 0 for an arm that gets used up."""
         used = counts + seen.count if self.tuning.practical else counts
-        return jnp.where(counts >= self.problem.unseen(seen.count), 0, 1 / used)
+        return jnp.where(counts >= self.problem.sampling.unseen(seen.count), 0, 1 / used)
 
     def worst_variance(self, survey: Survey, weights: Array) -> Array:
         """The greatest Σ weightsᵢ·(∇ᵢf)² over the box, coordinate by coordinate or jointly."""
@@ -176,32 +205,44 @@ class Listing(Node):
         if not self.joint or f.structure.separable:
             return coordinatewise
         search = bounds if isinstance(bounds, ProjectedGradient) else ProjectedGradient()
-        variance = jax.value_and_grad(lambda y: weights @ f.gradient(y) ** 2)
+        variance = jax.value_and_grad(lambda y: jnp.sum(weights * f.gradient(y) ** 2))
         return jnp.fmin(coordinatewise, search.maximize(variance, survey.low, survey.high))
 
     def report_box(self, state: State, survey: Survey) -> State:
         """The interval that the box alone gives, for a run that stops before its final batch."""
         value = self.problem.f(survey.mean)
         reach = jnp.maximum(survey.high - survey.mean, survey.mean - survey.low)
-        return report(state, value, times(survey.g_upper, reach).sum())
+        rounding = self.problem.f.rounding_error(survey.mean)
+        state = report(state, value, times(survey.g_upper, reach).sum() + rounding)
+        # Rounding that the box's own width cannot explain will not shrink with it.
+        is_lasting = self.problem.f.structure.affine | (
+            state.progress.high - value < abs(value) / 2
+        )
+        is_too_fine = (
+            is_lasting & (self.epsilon > 0) & (rounding > self.epsilon) & self.stops_on_epsilon
+        )
+        status = first_status((is_too_fine, Status.BELOW_PRECISION), (True, state.progress.status))
+        return replace(state, progress=replace(state.progress, status=status))
 
     def final_means(self, seen: Moments, batch: Moments) -> Array:
         """μ̃: the fresh batch alone, or all samples if the tuning reuses them."""
         if self.tuning.practical:
             return seen.merge(batch).mean
-        fresh = self.problem.unseen_share(seen.count)
+        fresh = self.problem.sampling.unseen_share(seen.count)
         return (1 - fresh) * seen.mean + fresh * batch.mean
 
-    def finish(self, state: State, batch: Moments, value: Array) -> State:
-        """Return `value`, which is within ε if the stopping rule held."""
-        before = state.progress
+    def finish(self, state: State, batch: Moments, means: Array, bias: Numeric = 0.0) -> State:
+        """Return f(means) − bias, which is within ε, and f's rounding, if the stopping rule held."""
+        before, value = state.progress, self.problem.f(means) - bias
+        rounding = self.problem.f.rounding_error(means)
         progress = replace(
             before,
             value=value,
-            low=jnp.where(state.rule_holds, value - self.epsilon, before.low),
-            high=jnp.where(state.rule_holds, value + self.epsilon, before.high),
+            low=jnp.where(state.rule_holds, value - self.epsilon - rounding, before.low),
+            high=jnp.where(state.rule_holds, value + self.epsilon + rounding, before.high),
             status=first_status(
                 (~jnp.isfinite(value), Status.NONFINITE),
+                (rounding > self.epsilon, Status.BELOW_PRECISION),
                 (state.rule_holds, Status.CONVERGED),
                 (True, Status.BUDGET_EXHAUSTED),
             ),
@@ -221,12 +262,12 @@ class KnownScaleListing(Listing):
     @property
     def scale(self) -> Array:
         noise = self.problem.noise
-        if isinstance(noise, UnknownGaussian):
+        if not isinstance(noise, SubGaussian | Bounded):
             raise ValueError(
-                "This algorithm needs SubGaussian or Bounded noise, not UnknownGaussian. "
+                f"This algorithm needs SubGaussian or Bounded noise, not {type(noise).__name__}. "
                 "Use afe.paper.estimate_heteroskedastic, afe.estimate or afe.threshold."
             )
-        return noise.scale if isinstance(noise, SubGaussian) else self.problem.span / 2
+        return noise.scale if isinstance(noise, SubGaussian) else noise.span / 2
 
     @property
     def curvature(self) -> Array:

@@ -9,11 +9,10 @@ from afe_jax._core import checks
 from afe_jax._core.arrays import Array
 from afe_jax._core.moments import Moments
 from afe_jax._core.objective import Function
-from afe_jax._core.problem import Problem
 from afe_jax._drivers.run import run
 from afe_jax.bounds import Bounds
 from afe_jax.oracles import Oracle
-from afe_jax.paper._listing import UNIFORM, KnownScaleListing, State
+from afe_jax.paper._listing import UNIFORM, KnownScaleListing, State, as_problem
 from afe_jax.paper.tuning import Tuning
 from afe_jax.result import Result
 
@@ -32,8 +31,7 @@ class Algorithm1(KnownScaleListing):
         return self.choose_final(state, counts, state.variance <= allowed)  # line 10
 
     def conclude(self, state: State, batch: Moments) -> State:
-        value = self.problem.f(self.final_means(state.seen, batch))  # lines 11 and 12
-        return self.finish(state, batch, value)
+        return self.finish(state, batch, self.final_means(state.seen, batch))  # lines 11 and 12
 
 
 def estimate(
@@ -73,8 +71,6 @@ def estimate(
     >>> bool(abs(result.value - 0.5) <= 0.01)
     True
     """
-    problem = Problem(
-        f, oracle, delta=delta, args=args, bounds=bounds, max_pulls=max_pulls, allocation=allocation
-    )
-    epsilon = checks.as_scalar("epsilon", epsilon, checks.positive)
+    problem = as_problem(f, oracle, epsilon, delta, args, bounds, max_pulls, allocation)
+    epsilon = problem.as_value("epsilon", epsilon, checks.positive)
     return run(Algorithm1(problem, epsilon, lipschitz, tuning, stopping), oracle, key, history)

@@ -10,16 +10,19 @@ from afe_jax._core import checks
 from afe_jax._core.arrays import Array
 from afe_jax._core.moments import Moments
 from afe_jax._core.objective import Function
-from afe_jax._core.problem import Problem, first_status
+from afe_jax._core.problem import Problem
+from afe_jax._core.progress import first_status
 from afe_jax._drivers.run import run
 from afe_jax.bounds import Bounds
 from afe_jax.oracles import Oracle
-from afe_jax.paper._listing import FINAL, UNIFORM, KnownScaleListing, State, report
+from afe_jax.paper._listing import FINAL, UNIFORM, KnownScaleListing, State, as_problem, report
 from afe_jax.paper.tuning import Tuning
 from afe_jax.result import Result, Status
 
 
 class Algorithm2(KnownScaleListing):
+    stops_on_epsilon = False
+
     def __init__(self, problem: Problem, tau: Array, *settings: Any) -> None:
         super().__init__(problem, *settings)
         self.tau = tau
@@ -28,7 +31,7 @@ class Algorithm2(KnownScaleListing):
         return checks.finite(self.tau) & checks.nonnegative(self.epsilon)
 
     def first_budget(self) -> Array:
-        return self.problem.n  # line 3
+        return jnp.float64(self.problem.n)  # line 3
 
     def status_at_limit(self) -> Any:
         return first_status(
@@ -44,13 +47,14 @@ class Algorithm2(KnownScaleListing):
 
     def decide(self, state: State, batch: Moments) -> State:
         n, r, delta = self.problem.n, state.progress.rounds, self.problem.delta
-        value = self.problem.f(self.final_means(state.seen, batch))  # line 9
+        means = self.final_means(state.seen, batch)
+        value = self.problem.f(means)  # line 9
 
         first_order = jnp.sqrt(2 * jnp.log(24 * r**2.0 / delta) * state.variance)
         # The listing divides by B̃ᵣ, about twice the count that μ̃ rests on.
         inverse_count = self.inverse_counts(state.seen, state.chosen).max()
         second_order = self.curvature * n * jnp.log(24 * n * r**2.0 / delta) * inverse_count
-        width = first_order + second_order
+        width = first_order + second_order + self.problem.f.rounding_error(means)
 
         state = report(state, value, width)
         gap = value - self.tau
@@ -100,10 +104,8 @@ def threshold(
     >>> int(afe.paper.threshold(lambda mu: mu.sum(), oracle, 1.4, key=jax.random.key(0)).decision)
     1
     """
-    problem = Problem(
-        f, oracle, delta=delta, args=args, bounds=bounds, max_pulls=max_pulls, allocation=allocation
-    )
-    tau = checks.as_scalar("tau", tau)
-    epsilon = checks.as_scalar("epsilon", epsilon, checks.nonnegative)
+    problem = as_problem(f, oracle, (tau, epsilon), delta, args, bounds, max_pulls, allocation)
+    tau = problem.as_value("tau", tau)
+    epsilon = problem.as_value("epsilon", epsilon, checks.nonnegative)
     method = Algorithm2(problem, tau, epsilon, lipschitz, tuning, stopping)
     return run(method, oracle, key, history)

@@ -7,39 +7,72 @@ import jax
 import jax.numpy as jnp
 
 from afe_jax._core import checks
-from afe_jax._core.arrays import Array, times
+from afe_jax._core.arrays import Array, Numeric, times
+from afe_jax._core.doubts import Doubt, collect
 from afe_jax._core.moments import Moments
 from afe_jax._core.objective import Function
 from afe_jax._core.problem import Problem
+from afe_jax._core.progress import MOST_EQUAL_SAMPLES, first_status
+from afe_jax._core.pytree import select
 from afe_jax._drivers.run import run
 from afe_jax.bounds import Bounds
-from afe_jax.noise import Bounded, SubGaussian
+from afe_jax.noise import Bounded, UnknownGaussian
 from afe_jax.oracles import Oracle
 from afe_jax.paper._deviations import Deviations, practical_deviations, proved_deviations
-from afe_jax.paper._listing import BY_DEVIATION, Listing, State, round_up
+from afe_jax.paper._listing import (
+    BY_DEVIATION,
+    FINAL,
+    UNIFORM,
+    Listing,
+    State,
+    as_problem,
+    round_up,
+)
 from afe_jax.paper.tuning import Tuning
-from afe_jax.result import Result
+from afe_jax.result import Result, Status
 
 
 class Algorithm3(Listing):
     static = (*Listing.static, "improved_alpha")
 
     def __init__(self, problem: Problem, improved_alpha: bool, *settings: Any) -> None:
-        if isinstance(problem.noise, SubGaussian):
+        if not isinstance(problem.noise, Bounded | UnknownGaussian):
             raise ValueError(
                 "Algorithm 3 learns the variances, so it needs Bounded or UnknownGaussian noise, "
-                "not SubGaussian. Use afe.paper.estimate, or Gaussian(known_scale=False)."
+                f"not {type(problem.noise).__name__}. Use afe.paper.estimate, afe.estimate, or "
+                "Gaussian(known_scale=False)."
             )
         super().__init__(problem, *settings)
         self.improved_alpha = bool(improved_alpha)
 
+    @property
+    def span(self) -> Array:
+        """The width of each arm's range; 0 without one."""
+        return self.problem.noise.magnitude() + jnp.zeros(self.problem.n)
+
     def first_budget(self) -> Array:
-        n, curvature = self.problem.n, self.lipschitz * self.problem.span.max() ** 2
+        n, curvature = self.problem.n, self.lipschitz * self.span.max() ** 2
         return 2 * n**2 * curvature * jnp.log(8 * n / self.problem.delta) / self.epsilon  # line 2
 
     def update(self, state: State, batch: Moments) -> State:
         steps = [self.weigh_deviations, self.check, self.conclude]
-        return jax.lax.switch(state.phase, steps, state, batch)
+        return self.heed_ties(jax.lax.switch(state.phase, steps, state, batch), batch)
+
+    def heed_ties(self, state: State, batch: Moments) -> State:
+        """Equal samples refute Gaussian noise. If there are no others, they give no interval."""
+        noise, seen = self.problem.noise, state.seen
+        tied, in_batch = noise.finds_ties(seen), noise.finds_ties(batch)
+        if tied is None or in_batch is None:
+            return state
+        progress = state.progress.with_ties(tied | in_batch)
+        is_long = seen.count.min() >= MOST_EQUAL_SAMPLES
+        blank = progress.without_interval(first_status((is_long, Status.NO_VARIATION)))
+        is_blank = (tied & (self.problem.sampling.unseen(seen.count) > 0)).all()
+        return replace(
+            state,
+            progress=select(is_blank, blank, progress),
+            phase=jnp.where(is_blank & (state.phase == FINAL), UNIFORM, state.phase),
+        )
 
     def deviations(self, seen: Moments) -> Deviations:
         widths = practical_deviations if self.tuning.practical else proved_deviations
@@ -72,7 +105,7 @@ class Algorithm3(Listing):
         inverse = self.inverse_counts(state.seen, counts)  # line 13
         mean_variances = times(sigma.upper**2, inverse)
         variance = self.worst_variance(survey, mean_variances)
-        largest_step = times(survey.g_upper, self.problem.span * inverse).max()
+        largest_step = times(survey.g_upper, self.span * inverse).max()
         rule_holds = variance + epsilon / 3 * largest_step <= epsilon**2 / (8 * jnp.log(8 / delta))
         if not isinstance(self.problem.noise, Bounded):
             # B₀ cannot bound the second-order error while σ is unknown, so the rule does.
@@ -81,15 +114,14 @@ class Algorithm3(Listing):
         return self.choose_final(self.report_box(state, survey), counts, rule_holds)
 
     def conclude(self, state: State, batch: Moments) -> State:
-        value = self.problem.f(self.final_means(state.seen, batch))  # lines 14 and 15
-        return self.finish(state, batch, value)
+        return self.finish(state, batch, self.final_means(state.seen, batch))  # lines 14 and 15
 
-    def rescaled(self, length: Array) -> Array:
-        return length / jnp.where(self.problem.span > 0, self.problem.span, 1)
+    def rescaled(self, length: Numeric) -> Array:
+        return length / jnp.where(self.span > 0, self.span, 1)
 
-    def is_certified(self, state: State) -> Array:
-        # The variance bounds are for independent draws.
-        return super().is_certified(state) & (self.problem.sizes is None)
+    def doubts(self, state: State) -> Array:
+        on_rows = self.problem.sampling.is_finite
+        return super().doubts(state) | collect((on_rows, Doubt.VARIANCE_OF_ROWS))
 
 
 def estimate_heteroskedastic(
@@ -129,9 +161,7 @@ def estimate_heteroskedastic(
     >>> bool(result.pulls[0] > result.pulls[1])
     True
     """
-    problem = Problem(
-        f, oracle, delta=delta, args=args, bounds=bounds, max_pulls=max_pulls, allocation=allocation
-    )
-    epsilon = checks.as_scalar("epsilon", epsilon, checks.positive)
+    problem = as_problem(f, oracle, epsilon, delta, args, bounds, max_pulls, allocation)
+    epsilon = problem.as_value("epsilon", epsilon, checks.positive)
     method = Algorithm3(problem, improved_alpha, epsilon, lipschitz, tuning, stopping)
     return run(method, oracle, key, history)

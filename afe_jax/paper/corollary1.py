@@ -6,13 +6,14 @@ import jax.numpy as jnp
 
 from afe_jax._core import checks
 from afe_jax._core.arrays import Array, times
+from afe_jax._core.doubts import Doubt, collect
 from afe_jax._core.moments import Moments
 from afe_jax._core.objective import Function
-from afe_jax._core.problem import Problem
 from afe_jax._drivers.run import run
 from afe_jax.bounds import Bounds
+from afe_jax.bounds.base import as_box
 from afe_jax.oracles import Oracle
-from afe_jax.paper._listing import State
+from afe_jax.paper._listing import State, as_problem
 from afe_jax.paper.algorithm1 import Algorithm1
 from afe_jax.paper.tuning import Tuning
 from afe_jax.result import Result
@@ -26,7 +27,8 @@ class _ClosedForm(Bounds):
     encloses = True
 
     def gradient_range(self, f: Function, low: Any, high: Any, *args: Any) -> tuple[Array, Array]:
-        return 2 * low, 2 * high
+        gradient = as_box(f, low, high, args)[0].gradient
+        return gradient(low), gradient(high)
 
 
 class Corollary1(Algorithm1):
@@ -34,17 +36,17 @@ class Corollary1(Algorithm1):
         return super().first_budget() / self.problem.n**0.5
 
     def conclude(self, state: State, batch: Moments) -> State:
-        unseen = self.problem.unseen_share(state.seen.count + batch.count)
+        unseen = self.problem.sampling.unseen_share(state.seen.count + batch.count)
         bias = times(self.scale**2 * unseen, self.inverse_counts(state.seen, batch.count)).sum()
-        value = squared_norm(self.final_means(state.seen, batch)) - bias
-        return self.finish(state, batch, value)
+        means = self.final_means(state.seen, batch)
+        return self.finish(state, batch, means, bias * self.lipschitz / 2)
 
-    def is_certified(self, state: State) -> Array:
+    def doubts(self, state: State) -> Array:
         # The proof takes σᵢ² to be the variance. A declared scale only bounds it, so the theorem
         # stands only if subtracting too much cannot cost more than this term's half of ε.
-        most_subtracted = jnp.sum(self.scale**2 / state.chosen)
-        harmless = ~state.rule_holds | (most_subtracted <= self.epsilon / 2)
-        return super().is_certified(state) & harmless
+        most_subtracted = jnp.sum(self.scale**2 / state.chosen) * self.lipschitz / 2
+        is_large = state.rule_holds & ~(most_subtracted <= self.epsilon / 2)
+        return super().doubts(state) | collect((is_large, Doubt.LARGE_BIAS))
 
 
 def estimate_squared_norm(
@@ -73,14 +75,7 @@ def estimate_squared_norm(
     """
     if not isinstance(args, tuple | list) or args:
         raise ValueError("The squared norm takes no args. For another f, use afe.paper.estimate.")
-    problem = Problem(
-        squared_norm,
-        oracle,
-        delta=delta,
-        args=(),
-        bounds=_ClosedForm() if bounds is None else bounds,
-        max_pulls=max_pulls,
-        allocation=allocation,
-    )
-    epsilon = checks.as_scalar("epsilon", epsilon, checks.positive)
+    bounds = _ClosedForm() if bounds is None else bounds
+    problem = as_problem(squared_norm, oracle, epsilon, delta, (), bounds, max_pulls, allocation)
+    epsilon = problem.as_value("epsilon", epsilon, checks.positive)
     return run(Corollary1(problem, epsilon, 2.0, tuning, "coordinatewise"), oracle, key, history)

@@ -1,0 +1,92 @@
+"""Reads users' numbers, columns and frames into float64 arrays."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import narwhals.stable.v1 as nw
+import numpy as np
+
+from afe_jax._core import checks
+from afe_jax._core.layout import Layout
+from afe_jax._core.pytree import is_numeric_list
+
+
+def is_frame(value: Any) -> bool:
+    return hasattr(value, "columns") or hasattr(value, "column_names")
+
+
+def as_columns(name: str, value: Any) -> Any:
+    """A frame as a dict of its columns, and anything else as it is."""
+    if not is_frame(value):
+        return dict(value) if isinstance(value, Mapping) else value
+    try:
+        frame = nw.from_native(value, eager_only=True)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} is a frame that cannot be read ({error}). Give each column its own name, and "
+            "call .collect() on a lazy frame."
+        ) from None
+    return {column: frame.get_column(column).to_native() for column in frame.columns}
+
+
+def as_numbers(name: str, column: Any) -> np.ndarray:
+    """Float64, with NaN for what is missing."""
+    if isinstance(column, Iterator):
+        column = list(column)
+    if hasattr(column, "isna") and np.any(column.isna()):
+        column = np.where(column.isna(), np.nan, np.asarray(column, object))
+    if np.ma.is_masked(column):
+        column = np.ma.filled(column.astype(float), np.nan)
+    return np.asarray(checks.as_float(name, column))
+
+
+def as_example(name: str, like: Any) -> Layout:
+    """The layout of one sample, from an example: numbers, a row of a frame, or a whole frame."""
+    if is_frame(like):
+        return Layout.of(dict.fromkeys(as_columns(name, like), 0.0))
+    if hasattr(like, "iloc"):
+        like = like.to_dict()
+    return Layout.of(
+        jax.tree.map(lambda x: checks.as_float(name, x), like, is_leaf=is_numeric_list)
+    )
+
+
+def split_leaves(name: str, value: Any, layout: Layout) -> list[Any]:
+    """The parts of `value` that stand for each leaf of the layout."""
+    if layout.is_array:
+        return [value]
+    value = as_columns(name, value.to_dict() if _is_row(value) else value)
+    if isinstance(value, list) and value and all(isinstance(row, Mapping) for row in value):
+        value = {key: [row.get(key) for row in value] for key in set().union(*value)}
+    try:
+        return layout.treedef.flatten_up_to(value)
+    except (TypeError, ValueError):
+        given = f"has {sorted(map(str, value))}" if isinstance(value, dict) else f"is {value!r:.80}"
+        raise ValueError(
+            f"{name} must have the entries {layout.leaf_names} and no others, but {given}."
+        ) from None
+
+
+def as_rows(name: str, value: Any, layout: Layout) -> np.ndarray:
+    """Samples with a leading axis, or one without, as an array of shape (rows, *layout.shape)."""
+    columns = []
+    parts = zip(layout.leaf_names, layout.shapes, split_leaves(name, value, layout), strict=True)
+    for leaf, shape, part in parts:
+        label = f"{name}, column {leaf!r}," if leaf else name
+        column = as_numbers(label, part)
+        if column.size and shape not in (column.shape, column.shape[1:]):
+            expected = f"of shape {('count', *shape)}" if shape else "one flat sequence"
+            raise ValueError(
+                f"{label} must be {expected}, but got shape {column.shape}. "
+                "To give several values per sample, describe one sample with like=."
+            )
+        columns.append(column.reshape(-1, *shape))
+    lengths = dict(zip(layout.leaf_names, map(len, columns), strict=True))
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"{name} must have columns of one length, but they have {lengths}.")
+    return np.asarray(layout.join(columns, (len(columns[0]),)))
+
+
+def _is_row(value: Any) -> bool:
+    return hasattr(value, "iloc") and not is_frame(value)

@@ -1,0 +1,110 @@
+"""A key for a jaxpr that is equal only where the two compute the same thing."""
+
+import hashlib
+import weakref
+from collections.abc import Hashable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from afe_jax._core.pytree import Static
+
+# Rules that JAX traces only when it differentiates, so the jaxpr of a derivative must show them.
+CUSTOM_DERIVATIVES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+
+
+class Fingerprint:
+    """A nested tuple whose hash is computed once."""
+
+    def __init__(self, *parts: Hashable) -> None:
+        self._parts, self._hash = parts, hash(parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Fingerprint) and self._parts == other._parts
+
+
+class _Form(NamedTuple):
+    equations: Fingerprint
+    constants: list[Any]  # of inner jaxprs. They may change in place, so they are read each time.
+    primitives: frozenset[str]
+
+
+_forms: "weakref.WeakKeyDictionary[Any, _Form]" = weakref.WeakKeyDictionary()
+
+
+def fingerprint(jaxpr: core.Jaxpr, constants: Any = ()) -> Fingerprint:
+    form = _form(jaxpr)
+    return Fingerprint(form.equations, *map(_by_value, (*form.constants, *constants)))
+
+
+def primitives(jaxpr: core.Jaxpr) -> frozenset[str]:
+    """The names of the primitives in a jaxpr and in all that it calls."""
+    return _form(jaxpr).primitives
+
+
+def inner_jaxprs(eqn: Any) -> Iterator[Any]:
+    for value in eqn.params.values():
+        for item in value if isinstance(value, tuple | list) else (value,):
+            if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
+                yield item
+
+
+def _form(jaxpr: core.Jaxpr) -> _Form:
+    if jaxpr in _forms:
+        return _forms[jaxpr]
+    places: dict[Any, int] = {}
+    constants: list[Any] = []
+    names: set[str] = set()
+
+    def define(variables: Any) -> Hashable:
+        for variable in variables:
+            places.setdefault(variable, len(places))
+        return tuple(variable.aval for variable in variables)
+
+    def refer(atom: Any) -> Hashable:
+        return (atom.aval, _by_value(atom.val)) if isinstance(atom, core.Literal) else places[atom]
+
+    def parameter(value: Any) -> Hashable:
+        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+            inner = _form(getattr(value, "jaxpr", value))
+            constants.extend((*inner.constants, *getattr(value, "consts", ())))
+            names.update(inner.primitives)
+            return inner.equations
+        if isinstance(value, tuple | list):
+            return tuple(map(parameter, value))
+        return _by_value(value) if isinstance(value, np.ndarray | jax.Array) else Static(value)
+
+    def parameters(eqn: Any) -> Hashable:
+        keys = ["call_jaxpr"] if eqn.primitive.name in CUSTOM_DERIVATIVES else sorted(eqn.params)
+        return tuple((key, parameter(eqn.params[key])) for key in keys)
+
+    parts = [define(jaxpr.constvars), define(jaxpr.invars)]
+    for eqn in jaxpr.eqns:
+        names.add(eqn.primitive.name)
+        operands = tuple(map(refer, eqn.invars))
+        parts.append((eqn.primitive, operands, parameters(eqn), define(eqn.outvars)))
+    equations = Fingerprint(*parts, tuple(map(refer, jaxpr.outvars)))
+    _forms[jaxpr] = form = _Form(equations, constants, frozenset(names))
+    return form
+
+
+def _by_value(constant: Any) -> Hashable:
+    if isinstance(constant, jax.core.Tracer | jax.Ref):
+        return Static(constant, by_identity=True)
+    if isinstance(constant, jax.Array):
+        if not constant.is_fully_addressable:
+            return Static(constant, by_identity=True)
+        if jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
+            with jax.ensure_compile_time_eval():
+                constant = jax.random.key_data(constant)
+    array = np.asarray(constant)
+    return (
+        array.dtype.name,
+        array.shape,
+        hashlib.sha256(np.ascontiguousarray(array).view(np.uint8)).digest(),
+    )

@@ -1,0 +1,85 @@
+"""Numbers that are given once, or for each part of μ or of f's output."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from afe_jax._core import checks, columns, labels
+from afe_jax._core.arrays import Array
+from afe_jax._core.layout import Layout
+from afe_jax._core.pytree import is_numeric_list
+
+
+def as_parameter(name: str, value: Any, holds: Callable[[Array], Array] = checks.finite) -> Any:
+    """A checked array, or a dict of them."""
+    value = columns.as_columns(name, value)
+    if isinstance(value, dict):
+        return {key: as_parameter(f"{name}[{key!r}]", part, holds) for key, part in value.items()}
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return jax.tree.map(lambda x: as_parameter(name, x, holds), value, is_leaf=is_numeric_list)
+    if isinstance(value, tuple) and len({np.shape(part) for part in value}) > 1:
+        return tuple(as_parameter(name, part, holds) for part in value)
+    return checks.as_array(name, value, holds)
+
+
+def broadcast_parameter(name: str, value: Any, n: int, sample: Layout, arm_labels: Any) -> Any:
+    """`value`, shaped like μ."""
+    if sample.is_scalar:
+        return checks.as_per_arm(name, labels.match(name, value, arm_labels), n=n)
+    leaves = []
+    for leaf, shape, part in zip(
+        sample.leaf_names, sample.shapes, _parts(name, value, sample), strict=True
+    ):
+        label = f"{name}[{leaf!r}]" if leaf else name
+        part = checks.as_float(label, labels.match(label, part, arm_labels))
+        leaves.append(_broadcast(label, part, (n, *shape), "mu"))
+    return sample.treedef.unflatten(leaves)
+
+
+def per_output(name: str, value: Any, outputs: Layout, holds: Callable[[Array], Array]) -> Array:
+    """One number, or one for each of f's outputs, in flat form."""
+    if outputs.is_scalar:
+        return checks.as_scalar(name, value, holds)
+    parts = zip(_parts(name, value, outputs), outputs.shapes, strict=True)
+    return outputs.join(
+        [
+            _broadcast(name, checks.as_array(name, x, holds), shape, "f's output")
+            for x, shape in parts
+        ]
+    )
+
+
+def _parts(name: str, value: Any, layout: Layout) -> list[Any]:
+    """A part for each leaf: its own if `value` has the layout's structure, else all of `value`."""
+    is_row = hasattr(value, "iloc") and set(map(str, value.index)) & set(layout.leaf_names)
+    is_keyed = isinstance(value, Mapping) or columns.is_frame(value) or is_row
+    container = layout.treedef.unflatten(layout.shapes)
+    if not layout.is_array and isinstance(container, tuple | list) and not is_keyed:
+        if isinstance(value, tuple | list) or np.ndim(value):
+            return columns.split_leaves(name, _like(container, list(value)), layout)
+    elif is_keyed:
+        return columns.split_leaves(name, value, layout)
+    return [value] * len(layout.shapes)
+
+
+def _like(container: Any, items: list[Any]) -> Any:
+    is_named = hasattr(container, "_fields") and len(items) == len(container)
+    return (
+        container._make(items) if is_named else items if isinstance(container, list) else (*items,)
+    )
+
+
+def _broadcast(name: str, value: Array, shape: tuple[int, ...], target: str) -> Array:
+    try:
+        if np.broadcast_shapes(value.shape, shape) != shape:
+            raise ValueError
+    except ValueError:
+        raise ValueError(
+            f"{name} must broadcast against {target}, of shape {shape}, but has shape "
+            f"{value.shape}. Write one number per row as values[:, None]."
+        ) from None
+    if checks.is_traced(value):
+        return jax.numpy.broadcast_to(value, shape)
+    return np.broadcast_to(value, shape).copy()

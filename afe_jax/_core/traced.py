@@ -1,0 +1,78 @@
+"""A user's function as it is now: its jaxpr, with the arrays that it closes over.
+
+JAX caches on a function's identity, and so misses a change in what the function reads. We trace
+at every call, and let compiled code be found by what the trace holds.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from afe_jax._core.fingerprint import Fingerprint, fingerprint
+from afe_jax._core.pytree import is_array, partition
+
+_JITTED = type(jax.jit(lambda: None))
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    jaxpr: core.Jaxpr = dataclasses.field(compare=False, repr=False)
+    key: Fingerprint
+    output: Any  # a treedef
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """Call it like the function, but for `data`. New numbers in its arrays do not recompile."""
+
+    constants: tuple[Any, ...]
+    data: tuple[Any, ...]
+    program: Program = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, *inputs: Any) -> Any:
+        arguments = (*self.data, *jax.tree.leaves(inputs))
+        outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *arguments)
+        return self.program.output.unflatten(outputs)
+
+    def also_keyed_by(self, key: Fingerprint) -> "Traced":
+        program = dataclasses.replace(self.program, key=Fingerprint(self.program.key, key))
+        return dataclasses.replace(self, program=program)
+
+
+def trace(function: Callable[..., Any], data: Any, *inputs: Any) -> Traced:
+    """Trace `function(data, *inputs)`. Only the shapes of `inputs` matter."""
+    arrays, rebuild = partition(data)
+
+    def fresh(arrays: list[Any], *inputs: Any) -> Any:
+        return function(rebuild(arrays), *inputs)
+
+    # A lower matmul precision that was set for the whole program would round float64 products.
+    with jax.default_matmul_precision("highest"):
+        closed, output = jax.make_jaxpr(fresh, return_shape=True)(arrays, *inputs)
+    constants = tuple(_as_argument(constant) for constant in closed.consts)
+    program = Program(closed.jaxpr, fingerprint(closed.jaxpr), jax.tree.structure(output))
+    return Traced(constants, tuple(arrays), program)
+
+
+def behaviour(traced: Traced) -> Fingerprint:
+    """A key that also covers the values of the arrays that the function closes over."""
+    return Fingerprint(traced.program.key, fingerprint(traced.program.jaxpr, traced.constants))
+
+
+def is_built_in(function: Any) -> bool:
+    """Whether a function is this package's own, and so reads nothing that can change."""
+    return getattr(function, "__module__", "").startswith("afe_jax.")
+
+
+def without_jit(function: Any) -> Any:
+    """The function inside `jax.jit`, whose own cache would hand back an old trace."""
+    return function.__wrapped__ if type(function) is _JITTED else function
+
+
+def _as_argument(constant: Any) -> Any:
+    return constant if is_array(constant) or isinstance(constant, jax.Ref) else np.asarray(constant)

@@ -1,0 +1,8 @@
+"""What is assumed of one sample. A parameter is one number, or broadcasts against μ."""
+
+from afe_jax.noise.base import Noise
+from afe_jax.noise.bounded import Bounded
+from afe_jax.noise.sub_gaussian import SubGaussian
+from afe_jax.noise.unknown_gaussian import UnknownGaussian
+
+__all__ = ["Bounded", "Noise", "SubGaussian", "UnknownGaussian"]

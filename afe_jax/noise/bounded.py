@@ -1,0 +1,103 @@
+"""Noise of a known range."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array, Numeric, along, over_values, quadratic_form, times
+from afe_jax._core.moments import Moments
+from afe_jax._core.parameters import as_parameter
+from afe_jax.noise.base import Box, Evidence, Noise, Step, snap
+
+
+def psi(x: Array) -> Array:
+    """−log(1 − x) − x, by an upper bound where the difference would cancel."""
+    return jnp.where(x < 1e-3, x**2 * (0.5 + x / (3 * (1 - x))), -jnp.log1p(-x) - x)
+
+
+class Bounded(Noise):
+    """Samples that always lie in [low, high]. Their variance is learned as they arrive."""
+
+    parameters = ("low", "high")
+    holds_for_rows = True
+
+    def __init__(self, low: Any = 0.0, high: Any = 1.0) -> None:
+        self.low, self.high = as_parameter("low", low), as_parameter("high", high)
+        self.keep_given(low=low, high=high)
+        shapes = {getattr(end, "shape", None) for end in (self.low, self.high)} - {()}
+        if None not in shapes and len(shapes) < 2 and "_given" not in vars(self):
+            self.check()
+
+    @property
+    def span(self) -> Array:
+        return self.high - self.low
+
+    @property
+    def _unit(self) -> Array:
+        """R, or 1 where it is 0, to divide by."""
+        return jnp.where(self.high > self.low, self.span, 1)
+
+    def is_valid(self) -> Numeric:
+        return checks.nonnegative(self.span).all()
+
+    def check(self) -> None:
+        checks.require("high - low", self.span, checks.nonnegative, "at least 0")
+
+    def limits(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
+    def is_noiseless(self) -> Array:
+        return self.low == self.high
+
+    def most_squares(self, arm: int, count: int, mean: Array) -> Array:
+        """Reached when every sample is at an end of the range."""
+        return count * np.maximum((mean - self.low[arm]) * (self.high[arm] - mean), 0)
+
+    def start(self, seen: Moments) -> Evidence:
+        return {"Q": jnp.zeros_like(seen.mean)}
+
+    def observe(self, evidence: Evidence, batch: Moments, anchor: Array) -> Evidence:
+        squares = batch.squares + batch.counts * (batch.mean - anchor) ** 2
+        return {"Q": evidence["Q"] + squares / self._unit**2}
+
+    def anchor(self, seen: Moments, unseen_share: Array) -> Array:
+        """The means, half a sample away from the edges, where ∇f may be infinite."""
+        margin = self.span * along(unseen_share, seen.mean) / (2 * seen.counts + 2)
+        return jnp.clip(seen.mean, self.low + margin, self.high - margin)
+
+    def magnitude(self) -> Array:
+        return self.span
+
+    def penalty(self, step: Step) -> Array:
+        b, batch = step.weight, step.batch
+        reach = self.reach(b, step.anchor)
+        offset = over_values(b * (batch.mean - step.anchor))
+        squares = quadratic_form(batch.products, b) + batch.count * offset**2
+        return jnp.where(reach > 1e-100, psi(reach) / reach**2, 0.5) * squares
+
+    def reach(self, slope: Array, anchor: Array) -> Array:
+        return over_values(times(jnp.abs(slope), self.span))
+
+    def deviation(self, slope: Array, seen: Moments, level: Array, imagined: float) -> Array:
+        # A run of equal samples proves little, so imagine a share of one from the range's far end.
+        unseen = imagined * over_values((slope * self.span) ** 2)
+        squares = quadratic_form(seen.products, slope) + unseen
+        return jnp.sqrt(squares / (seen.count + 4 * imagined))
+
+    def sum_bound(self, seen: Moments, evidence: Evidence, level: Array) -> Array:
+        odds = snap(jnp.sqrt(2 * level / evidence["Q"]), largest=4)
+        t = odds / (1 + odds)
+        return self.span * (level + psi(t) * evidence["Q"]) / t
+
+    def variance_process(
+        self, seen: Moments, evidence: Evidence, box: Box, level: Array
+    ) -> tuple[Array, Array]:
+        """Delyon's (Σ(X − μ)² + 2Nσ²)/3, at its greatest for μ in the box."""
+        unit, t = self._unit, snap(jnp.sqrt(2 * level / evidence["Q"]), largest=2)
+        from_samples = (t * evidence["Q"] + level) / -jnp.expm1(-t)
+        middle = jnp.clip((self.low + self.high) / 2, box.low, box.high)
+        from_range = seen.counts * (middle - self.low) * (self.high - middle) / unit**2
+        observed = (seen.squares + seen.counts * box.radius**2) / unit**2
+        return unit, (observed + 2 * jnp.minimum(from_samples, from_range)) / 3

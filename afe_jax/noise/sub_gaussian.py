@@ -1,0 +1,94 @@
+"""Noise of a known scale."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from afe_jax._core import checks
+from afe_jax._core.arrays import Array, Numeric, diagonal, outer, over_values, quadratic_form, times
+from afe_jax._core.layout import Layout
+from afe_jax._core.moments import Moments
+from afe_jax._core.parameters import as_parameter
+from afe_jax._core.pytree import updated
+from afe_jax.noise.base import Noise, Step
+
+
+class SubGaussian(Noise):
+    """Noise with tails no heavier than a Gaussian's of standard deviation `scale`.
+
+    That is, E exp(t(X − μ)) ≤ exp(t²·scale²/2) for all t. A scale of 0 means no noise.
+
+    A sample's values may depend on each other in any way. If you know how, give `covariance` in
+    place of `scale`, of shape (d, d) or (n, d, d): then E exp(t·(X − μ)) ≤ exp(tᵀ·covariance·t/2).
+    """
+
+    parameters = ("scale",)
+    needs_squares = False
+    covariance: Array | None = None
+
+    def __init__(self, scale: Any = 1.0, *, covariance: Any = None) -> None:
+        if covariance is not None:
+            self.covariance = as_covariance(covariance)
+            scale = self.covariance.diagonal(axis1=-2, axis2=-1) ** 0.5
+        self.scale = as_parameter("scale", scale, checks.nonnegative)
+        self.keep_given(scale=scale)
+
+    def is_valid(self) -> Numeric:
+        return checks.nonnegative(self.scale).all()
+
+    def is_noiseless(self) -> Array:
+        return self.scale == 0
+
+    def magnitude(self) -> Array:
+        return self.scale
+
+    def scale_bound(self, seen: Moments, level: Array) -> Array:
+        return self.scale
+
+    def penalty(self, step: Step) -> Array:
+        return step.batch.count * self.projected_scale(step.weight) ** 2 / 2
+
+    def deviation(self, slope: Array, seen: Moments, level: Array, imagined: float) -> Array:
+        return self.projected_scale(slope)
+
+    def projected_scale(self, direction: Array) -> Array:
+        if self.covariance is not None:
+            return jnp.sqrt(quadratic_form(self.covariance, direction))
+        return over_values(times(jnp.abs(direction), self.scale))
+
+    def shaped(self, n: int, sample: Layout, labels: Any = None) -> Self:
+        if self.covariance is None:
+            return super().shaped(n, sample, labels)
+        shape = (n, sample.size, sample.size)
+        if sample.is_scalar or self.covariance.shape not in (shape, shape[1:]):
+            raise ValueError(
+                f"covariance must have shape {shape}, for samples of several values, but has "
+                f"shape {self.covariance.shape}. For samples of one number, give scale."
+            )
+        covariance = np.zeros(shape) + self.covariance.reshape(-1, *shape[1:])
+        scale = sample.unflatten(diagonal(covariance) ** 0.5)
+        return updated(self, covariance=covariance, scale=scale)
+
+    def in_units(self, unit: Array) -> Self:
+        scaled = super().in_units(unit)
+        if self.covariance is not None:
+            scaled.covariance = self.covariance * outer(1 / unit, 1 / unit)
+        return scaled
+
+
+def as_covariance(covariance: Any, name: str = "covariance") -> Array:
+    covariance = checks.as_array(name, covariance)
+    if covariance.ndim not in (2, 3) or covariance.shape[-1] != covariance.shape[-2]:
+        raise ValueError(f"{name} must have shape (n, d, d), but has shape {covariance.shape}.")
+    if not checks.is_traced(covariance):
+        scale = np.sqrt(np.abs(covariance.diagonal(axis1=-2, axis2=-1)))
+        scale = np.where(scale > 0, scale, 1e-150)
+        correlation = covariance / scale[..., None] / scale[..., None, :]
+        is_symmetric = np.allclose(correlation, correlation.swapaxes(-1, -2), rtol=0, atol=1e-9)
+        if not is_symmetric or np.linalg.eigvalsh(correlation).min() < -1e-9:
+            raise ValueError(
+                f"{name} must be symmetric and positive semidefinite. Give a covariance matrix, "
+                "such as np.cov(samples.T), and not its square root."
+            )
+    return covariance
