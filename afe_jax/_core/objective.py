@@ -32,7 +32,9 @@ class Objective:
     index: Array | None
     size: int = dataclasses.field(metadata={"static": True})  # the coordinates of μ
     outputs: Layout = dataclasses.field(metadata={"static": True})
-    structure: Structure = dataclasses.field(metadata={"static": True})  # what holds for every output
+    structure: Structure = dataclasses.field(
+        metadata={"static": True}
+    )  # what holds for every output
 
     def __call__(self, y: Array) -> jax.Array:
         return self._pick(self.traced(y.reshape(self.size)))

@@ -89,7 +89,7 @@ class Problem(Node):
     @property
     def encloses(self) -> bool:
         """Whether the bounds on f are a proof."""
-        return self.bounds.encloses or self.f.structure.affine
+        return self.bounds.proves(self.f) or self.f.structure.affine
 
     def require_scalars(self, who: str) -> None:
         if not (self.sample.is_scalar and self.f.outputs.is_scalar):

@@ -17,6 +17,7 @@ class Structure(NamedTuple):
     quadratic: bool  # a polynomial of degree 2 at most
     separable: bool  # each entry is a sum of functions of one coordinate
     aligned: bool  # as large as μ, and entry i in row-major order depends on μᵢ alone
+    ratio: bool = False  # each entry is a ratio of affine functions
 
 
 _GENERAL = Structure(affine=False, quadratic=False, separable=False, aligned=False)

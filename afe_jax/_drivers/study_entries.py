@@ -40,6 +40,7 @@ _NAMES: dict[str, tuple[str, str | None]] = {
     "state.split.rounding": ("split.rounding", None),
     "state.split.least_rounding": ("split.least_rounding", None),
     "state.split.is_coarse": ("split.is_coarse", None),
+    "state.split.hints": ("split.hints", None),
     "state.bet": ("bet", "state.bet"),
     "history.pulls": ("history.pulls", "history.pulls"),
     "history.value": ("history.value", "history.value"),

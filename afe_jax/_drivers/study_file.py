@@ -42,6 +42,7 @@ def save(path: Path, settings: Settings, rounds: Rounds) -> None:
         "bounds": type(bounds).__name__ if type(bounds) in _BOUNDS.values() else None,
         "args": len(args) if saves_args else None,
         "affine": problem.f.structure.affine,
+        "ratio": problem.f.structure.ratio,
         "delta": float(problem.delta),
         "max_pulls": None if problem.max_pulls is None else float(problem.max_pulls),
         "units": problem.units and [float(problem.units.sample), float(problem.units.value)],
@@ -107,8 +108,12 @@ def load(
         objective = bind(f, settings.n, settings.args, sample)
         if objective.outputs.shape != arrays["probe.values"].shape[1:]:
             raise ValueError(f"f returns {objective.outputs.describe()}.")
-    # An f that was not known to be affine has spent part of δ on a region, and must go on so.
-    structure = objective.structure._replace(affine=objective.structure.affine and header["affine"])
+    # An f that was not known to be affine has spent part of δ on a region, and must go on so. One
+    # that was not known to be a ratio has intervals from a search, which no later one may inherit.
+    found = objective.structure
+    structure = found._replace(
+        affine=found.affine and header["affine"], ratio=found.ratio and header.get("ratio", False)
+    )
     goals = {
         k: objective.outputs.unflatten(np.array(header[k])) for k in _GOALS if header[k] is not None
     }

@@ -81,8 +81,17 @@ def find_region(problem: Problem, state: State, box: Box, delta: Array) -> Regio
         axes = reach * anchor.size**0.5
     else:
         axes = jnp.where(reach > 0, _ellipsoid_axes(problem, state, box, delta), 0)
+    is_open = any_value(~is_exact(problem, state.seen))
     return Region(
-        anchor=anchor.ravel(), low=box.low.ravel(), high=box.high.ravel(), axes=axes.ravel()
+        anchor=anchor.ravel(),
+        low=box.low.ravel(),
+        high=box.high.ravel(),
+        axes=axes.ravel(),
+        slab_low=jnp.float64(-jnp.inf),
+        slab_high=jnp.float64(jnp.inf),
+        fewest_samples=jnp.where(is_open, state.seen.count, jnp.inf).min(),
+        may_finish=jnp.bool_(True),
+        hints=None,
     )
 
 

@@ -86,7 +86,8 @@ def forecast_run(
     """The cheapest counts that reach the goal's target, or the best that the budget buys."""
     per_output, level = problem.f.per_output, linear_level(problem)
     target = goal.target(state.split.estimate, needs.error)
-    target -= jnp.minimum(reduce_precision(state.split.least_rounding, 11, 3), 0.75 * target)
+    rounding = reduce_precision(state.split.least_rounding, 11, 3)
+    target -= jnp.where(rounding > 1e-6 * target, jnp.minimum(rounding, 0.75 * target), 0)
     # A floor keeps a hopeless target from overflowing, so that it is refused as too costly.
     target = jnp.maximum(target, 1e-30 * (needs.spread + needs.root_bend**2))
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from afe_jax._core import checks
-from afe_jax._core.arrays import Array, Numeric
+from afe_jax._core.arrays import Array, Numeric, times
 from afe_jax._core.parameters import per_output
 from afe_jax._core.problem import Problem
 from afe_jax._core.progress import Progress, first_status
@@ -64,6 +64,14 @@ class Estimate(Node):
         """Nothing but the target width ends the run."""
         return (jnp.zeros_like(estimate),) * 2
 
+    def widest_finish(self, progress: Progress) -> Array:
+        return jnp.where(self.budget_only, jnp.inf, self._greatest_tolerance(progress))
+
+    def _greatest_tolerance(self, progress: Progress) -> Array:
+        return jnp.maximum(
+            self.epsilon, times(self.rtol, jnp.maximum(-progress.low, progress.high))
+        )
+
     def judge(self, progress: Progress, split: Split, exact: Array, spent: Array) -> Progress:
         low, high = progress.low, progress.high
         least_size = jnp.maximum(jnp.maximum(low, -high), 0)
@@ -83,10 +91,7 @@ class Estimate(Node):
         return replace(progress, status=status, value=value)
 
     def is_below_precision(self, progress: Progress, split: Split) -> Numeric:
-        greatest = jnp.where(
-            self.rtol > 0, self.rtol * jnp.maximum(-progress.low, progress.high), 0
-        )
-        too_fine = split.least_rounding > _MOST_ROUNDING * jnp.maximum(self.epsilon, greatest)
+        too_fine = split.least_rounding > _MOST_ROUNDING * self._greatest_tolerance(progress)
         return (too_fine & ~self.budget_only).any()
 
     def may_be_degenerate(self, estimate: Array, error: Array) -> Numeric:
@@ -124,6 +129,9 @@ class Threshold(Node):
         decides = 2 * jnp.abs(gap) > self.epsilon
         width = jnp.where(decides, jnp.abs(gap), self.epsilon - jnp.abs(gap))
         return width, jnp.where(decides, 1, -1) * jnp.sign(gap)
+
+    def widest_finish(self, progress: Progress) -> Array:
+        return jnp.maximum(self.tau - progress.low, progress.high - self.tau)
 
     def judge(self, progress: Progress, split: Split, exact: Array, spent: Array) -> Progress:
         low, high = progress.low - self.tau, progress.high - self.tau

@@ -30,7 +30,8 @@ class Anytime(Node):
         return plan.plan(self.problem, self.goal, self.costs, state)
 
     def update(self, state: State, batch: Moments) -> State:
-        state = update.update(self.problem, state, batch)
+        finish = self.goal.widest_finish(state.progress)
+        state = update.update(self.problem, state, batch, finish)
         return self.judge(ties.record(self.problem, state, batch))
 
     def judge(self, state: State) -> State:

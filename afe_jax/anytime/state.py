@@ -34,6 +34,7 @@ class Split:
     rounding: Array  # () the pad on each end of the interval
     least_rounding: Array  # () what no number of samples will take from that pad
     is_coarse: Array  # () whether f rounds far more than float64 must
+    hints: Array | None  # what the bounds carry to the next round
 
 
 @record

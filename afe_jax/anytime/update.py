@@ -39,6 +39,7 @@ def start(problem: Problem, valid: Numeric) -> State:
             rounding=zero,
             least_rounding=zero,
             is_coarse=jnp.bool_(False),
+            hints=None if affine else problem.bounds.start_hints(f),
         )
         return martingale, split, jnp.isfinite(gradient + value).all()
 
@@ -57,19 +58,22 @@ def start(problem: Problem, valid: Numeric) -> State:
     )
 
 
-def update(problem: Problem, before: State, batch: Moments) -> State:
+def update(problem: Problem, before: State, batch: Moments, finish: Array) -> State:
+    """`finish` is about the greatest half-width at which each output could be done."""
     state = observe(problem, before, batch)
     box = confidence.find_box(problem, state, confidence.region_delta(problem))
     region = confidence.find_region(problem, state, box, confidence.region_delta(problem))
 
-    def of_output(f: Objective, *carried: Martingale | Split | Array) -> tuple:
-        earlier = replace(before, **dict(zip(("martingale", "split", "bet"), carried, strict=True)))
+    def of_output(
+        f: Objective, martingale: Martingale, split: Split, bet: Array, finish: Array
+    ) -> tuple[Martingale, Split, Array, Array]:
+        earlier = replace(before, martingale=martingale, split=split, bet=bet)
         martingale = _accumulate(problem, earlier, batch, state, box)
         now = replace(state, martingale=martingale, split=earlier.split)
-        return martingale, *_form_interval(problem, f, now, region)
+        return martingale, *_form_interval(problem, f, now, region, finish)
 
     martingale, split, low, high = problem.f.per_output(
-        of_output, before.martingale, before.split, before.bet
+        of_output, before.martingale, before.split, before.bet, finish
     )
     progress = _narrow(problem, state.progress, low, high, split.estimate)
     return replace(state, progress=progress, martingale=martingale, split=split)
@@ -127,7 +131,7 @@ def _accumulate(
 
 
 def _form_interval(
-    problem: Problem, f: Objective, state: State, region: Region
+    problem: Problem, f: Objective, state: State, region: Region, finish: Array
 ) -> tuple[Split, Array, Array]:
     seen, anchor, martingale = state.seen, state.anchor, state.martingale
     center, width = martingale.gain / martingale.weight, boundary.half_width(problem, martingale)
@@ -141,6 +145,14 @@ def _form_interval(
         # An exact coordinate has no error to weigh, and may sit where its derivative is infinite.
         gradient = jnp.where(confidence.is_exact(problem, seen), 0, gradient)
         slope = jnp.where(martingale.weight > 0, martingale.slope / martingale.weight, gradient)
+        slab = jnp.fmax(center - width, -jnp.inf), jnp.fmin(center + width, jnp.inf)
+        region = replace(
+            region,
+            slab_low=slab[0],
+            slab_high=slab[1],
+            hints=state.split.hints,
+            may_finish=~(width > finish),
+        )
         remainder = problem.bounds.remainder(f, region, slope.ravel())
 
     contribution = over_values(remainder.contribution.reshape(problem.shape))
@@ -170,6 +182,7 @@ def _form_interval(
         rounding=rounding,
         least_rounding=_finite_or_zero(rounding * jnp.where(is_steady, 1, least_share)),
         is_coarse=rounding > _COARSE * FLOAT64_ERROR * (jnp.abs(value) + size),
+        hints=remainder.hints,
     )
     return split, low, high
 

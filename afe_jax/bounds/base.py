@@ -36,6 +36,14 @@ class Bounds(Node):
     def is_valid(self) -> Numeric:
         return True
 
+    def proves(self, f: Objective) -> bool:
+        """Whether `remainder` is an enclosure for this f."""
+        return self.encloses
+
+    def start_hints(self, f: Objective) -> Array | None:
+        """What `remainder` carries from round to round, before the first."""
+        return None
+
     def as_of_now(self, f: Objective) -> Self:
         """A copy for one run, which matches compiled code only if its own code does."""
         if is_built_in(type(self).gradient_range):

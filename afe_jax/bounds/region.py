@@ -16,6 +16,11 @@ class Region:
     low: Array  # (n,) the box's corner, anchor − below
     high: Array  # (n,) anchor + above
     axes: Array  # (n,)
+    slab_low: Array  # () μ also has slab_low ≤ slope·d ≤ slab_high; infinite before the first bet
+    slab_high: Array  # ()
+    fewest_samples: Array  # () of any arm that is not known exactly
+    may_finish: Array  # () whether a small enough remainder would end the run in this round
+    hints: Array | None  # what the last round's Remainder left
 
     @property
     def below(self) -> Array:
@@ -50,6 +55,7 @@ class Remainder:
     f_low: Array  # ()
     f_high: Array  # ()
     contribution: Array  # (n,) roughly each arm's part in the range, up to a common factor
+    hints: Array | None = None  # for the next round, shaped like Bounds.start_hints
 
 
 def coarsen(height: Array) -> Array:
