@@ -25,6 +25,7 @@ class Doubt(enum.IntFlag):
     LARGE_BIAS = 1024
     NOT_RECORDED = 2048
     NORMAL = 4096
+    EQUAL_SAMPLES = 8192
 
 
 _REASONS = {
@@ -47,7 +48,8 @@ _REASONS = {
     Doubt.NO_INTERVAL: "The run stopped without an interval. Its status gives the remedy.",
     Doubt.TIES: (
         "Equal samples came from {arms}, so the noise is not Gaussian, and the interval may be far "
-        "too narrow. Declare afe.noise.Bounded(low, high), with low = high for a constant."
+        "too narrow. Declare afe.noise.Bounded(low, high), with low = high for a constant, or "
+        "afe.noise.Unknown()."
     ),
     Doubt.PRACTICAL_TUNING: 'The practical tuning has no theorem. For one, use tuning="proved".',
     Doubt.BASELINE: "A baseline gives no interval. For one, use afe.estimate.",
@@ -61,6 +63,10 @@ _REASONS = {
     Doubt.LARGE_BIAS: (
         "Corollary 1 subtracted a bias of over epsilon/2, which is right only if the declared "
         "scale is exact. For a proof, use afe.estimate."
+    ),
+    Doubt.EQUAL_SAMPLES: (
+        "All samples of {arms} were equal, so the interval allows for no noise there. If there may "
+        "be some, declare afe.noise.Bounded(low, high)."
     ),
     Doubt.NOT_RECORDED: "The release that saved this result kept no reason. Run it again for one.",
     Doubt.NORMAL: (

@@ -11,6 +11,7 @@ class Moments:
     count: Array  # (n,) float64, as counts pass what float32 and int32 hold
     mean: Array  # (n,) or (n, d)
     sum_squares: Array | None  # (n,) or (n, d, d) about the mean; None where the variance is known
+    extremes: tuple[Array, ...] | None = None  # of one batch: its least and greatest samples
 
     @staticmethod
     def empty(shape: tuple[int, ...], track_squares: bool) -> "Moments":

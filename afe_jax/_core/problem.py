@@ -16,6 +16,7 @@ from afe_jax._core.pytree import Node
 from afe_jax._core.sampling import Sampling, WithoutReplacement
 from afe_jax._core.units import SQUARABLE, Units, find_units
 from afe_jax.bounds import Bounds, ProjectedGradient
+from afe_jax.noise._observed import Observed
 from afe_jax.noise.base import Noise, for_arms
 from afe_jax.oracles.base import Oracle
 
@@ -30,7 +31,7 @@ class Problem(Node):
     and `bounds` are in flat form, and in `units` if there are any.
     """
 
-    static = ("n", "sample", "uniform", "independent")
+    static = ("n", "sample", "uniform", "independent", "is_normal")
 
     def __init__(
         self,
@@ -42,6 +43,7 @@ class Problem(Node):
         bounds: Bounds | None,
         max_pulls: Any,
         allocation: str,
+        guarantee: str | None = "proved",
         goal: Any = None,
         units: Units | None = None,
     ) -> None:
@@ -73,6 +75,9 @@ class Problem(Node):
         if self.units is not None:
             self.f, self.bounds = self.units.rescale(self.f), self.bounds.in_units(self.units)
             self.noise = self.noise.in_units(self.units.sample)
+        self.is_normal = _is_normal(guarantee, self.noise)
+        if self.is_normal and self.noise.needs_squares:
+            self.noise = Observed(self.noise)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -149,6 +154,21 @@ class Problem(Node):
         effect = jnp.nan_to_num(jnp.abs(gradient), nan=jnp.inf).reshape(-1, *self.shape).max(axis=0)
         effect = over_values(effect * error / jnp.sqrt(along(seen.count + 1, error)))
         return effect >= effect.max() / 2
+
+
+def _is_normal(guarantee: str | None, noise: Noise) -> bool:
+    if guarantee is None:
+        return not noise.has_proof
+    if (
+        checks.as_choice("guarantee", guarantee, ("proved", "normal")) == "proved"
+        and not noise.has_proof
+    ):
+        raise ValueError(
+            f"No interval can be proved for {type(noise).__name__} noise. Use afe.estimate or "
+            'afe.threshold with guarantee="normal", or declare afe.noise.Bounded(low, high) or '
+            "afe.noise.FiniteVariance(scale)."
+        )
+    return guarantee == "normal"
 
 
 def _check_types(oracle: Any, bounds: Any) -> None:

@@ -6,7 +6,6 @@ from typing import Any, Protocol
 import jax.numpy as jnp
 
 from afe_jax._core.arrays import Array, along, any_value
-from afe_jax._core.doubts import Doubt, collect
 from afe_jax._core.layout import Layout
 from afe_jax._core.moments import Moments
 from afe_jax._core.problem import Problem
@@ -89,7 +88,8 @@ def read_batch(problem: Problem, counts: Array, batch: Batch) -> tuple[Moments, 
             squares = each[:, :, None] * jnp.eye(sample.size)[None]
     ends = [end for end in (batch.minimum, batch.maximum) if end is not None]
     extremes = tuple(flat("minimum and maximum", end) for end in ends)
-    return Moments(count=counts, mean=flat("mean", batch.mean), sum_squares=squares), extremes
+    mean, both = flat("mean", batch.mean), extremes if len(extremes) == 2 else None
+    return Moments(count=counts, mean=mean, sum_squares=squares, extremes=both), extremes
 
 
 def find_fault(problem: Problem, batch: Moments, extremes: tuple[Array, ...]) -> Array:
@@ -135,5 +135,4 @@ def summarize(method: Method, state: State, history: History | None) -> Result:
     tied = jnp.zeros(problem.n, bool) if progress.tied is None else progress.tied
     is_unbounded = progress.status == Status.UNBOUNDED.value
     suspects = jnp.where(is_unbounded, problem.suspects(state.seen, method.gradient(state)), tied)
-    doubts = method.doubts(state) | collect((tied.any(), Doubt.TIES))
-    return make_result(problem, progress, state.seen, doubts, suspects, history)
+    return make_result(problem, progress, state.seen, method.doubts(state), suspects, history)

@@ -58,7 +58,7 @@ class Study:
     ) -> None:
         self._settings = Settings(
             *(f, args, bounds, n, columns.as_example("like", like), None, noise, sizes, costs),
-            *(allocation, delta, epsilon, rtol, tau, max_pulls),
+            *(allocation, delta, epsilon, rtol, tau, max_pulls, None, None, None),
         ).with_own_args()
         self._move_to(Rounds.start(self._settings.method(), keep_history=True))
 

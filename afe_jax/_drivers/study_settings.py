@@ -10,6 +10,7 @@ from afe_jax._core.pytree import copy_arrays
 from afe_jax._core.units import Units
 from afe_jax.anytime.goal import as_goal
 from afe_jax.anytime.method import Anytime
+from afe_jax.anytime.schedule import Schedule
 from afe_jax.bounds import Bounds
 from afe_jax.noise import Noise
 from afe_jax.oracles.base import Labels, Oracle
@@ -44,6 +45,9 @@ class Settings(NamedTuple):
     rtol: Any
     tau: Any
     max_pulls: Any
+    guarantee: str | None
+    target_rounds: Any
+    min_batch: Any
     units: Units | None = None
 
     def with_own_args(self) -> "Settings":
@@ -60,8 +64,15 @@ class Settings(NamedTuple):
             bounds=self.bounds,
             max_pulls=self.max_pulls,
             allocation=self.allocation,
+            guarantee=self.guarantee,
             goal=(self.epsilon, self.tau),
             units=self.units,
         )
         goal = as_goal(problem, self.epsilon, self.rtol, self.tau)
-        return Anytime(problem, goal, labels.match("costs", self.costs, self.labels))
+        if goal.is_decision and self.target_rounds is not None:
+            raise ValueError(
+                "A threshold test cannot plan its rounds ahead. Give min_batch instead."
+            )
+        costs = labels.match("costs", self.costs, self.labels)
+        schedule = Schedule(problem.n, costs, self.target_rounds, self.min_batch, is_hosted=True)
+        return Anytime(problem, goal, schedule)

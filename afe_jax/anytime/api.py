@@ -8,8 +8,9 @@ from afe_jax._core.problem import Problem
 from afe_jax._drivers.run import run
 from afe_jax.anytime.goal import Estimate, Threshold
 from afe_jax.anytime.method import Anytime
+from afe_jax.anytime.schedule import Schedule
 from afe_jax.bounds import Bounds
-from afe_jax.oracles import Oracle
+from afe_jax.oracles import Callback, Oracle
 from afe_jax.result import Result
 
 
@@ -27,6 +28,9 @@ def estimate(
     costs: Any = None,
     allocation: str = "adaptive",
     history: bool = False,
+    guarantee: str | None = None,
+    target_rounds: Any = None,
+    min_batch: Any = None,
 ) -> Result:
     """Estimate f(μ) to within max(epsilon, rtol·|f(μ)|), with probability 1 − delta.
 
@@ -34,10 +38,12 @@ def estimate(
     interval whenever the run stops; docs/derivation.md has the proof.
 
     Args:
-        f: a differentiable JAX function `f(mu, *args)` from shape (n,) to a scalar.
+        f: a differentiable JAX function `f(mu, *args)`. `mu` is shaped like one sample, with a
+            leading axis of n arms. If f returns an array or a dict, all its intervals hold together.
         oracle: the source of samples, from `afe.oracles`.
         key: a JAX random key. Only a `Callback` oracle needs none.
-        epsilon, rtol: the absolute and the relative tolerance. Give either or both.
+        epsilon, rtol: the absolute and the relative tolerance. Give either or both, as one
+            number or with the structure of f's output.
         delta: the probability with which the interval may miss.
         args: data for f. It is traced, so new values do not recompile.
         bounds: how f is bounded over the confidence region; `ProjectedGradient()` by default.
@@ -46,6 +52,11 @@ def estimate(
         costs: the cost of a sample of each arm; the total cost is then what is kept low.
         allocation: "adaptive", or "uniform" for comparison.
         history: whether to keep each round's interval in `Result.history`.
+        guarantee: "proved", or "normal" to trust the normal approximation, which takes fewer
+            samples and is never `certified`. By default "proved", if the noise model has a proof.
+        target_rounds: plan to finish in this many rounds, at a price in samples. A run that needs
+            more goes on.
+        min_batch: no round asks for fewer samples in all, unless the rows or the budget run out.
 
     >>> import jax, afe_jax as afe
     >>> oracle = afe.oracles.Gaussian([3.0, 0.1, 0.0])
@@ -54,9 +65,9 @@ def estimate(
     (True, 0)
     """
     shared = {"delta": delta, "args": args, "bounds": bounds, "max_pulls": max_pulls}
-    problem = Problem(f, oracle, allocation=allocation, goal=epsilon, **shared)
-    costs = labels.match("costs", costs, oracle.arm_labels())
-    return run(Anytime(problem, Estimate(problem, epsilon, rtol), costs), oracle, key, history)
+    problem = Problem(f, oracle, allocation=allocation, guarantee=guarantee, goal=epsilon, **shared)
+    schedule = _schedule(oracle, costs, target_rounds, min_batch)
+    return run(Anytime(problem, Estimate(problem, epsilon, rtol), schedule), oracle, key, history)
 
 
 def threshold(
@@ -73,6 +84,8 @@ def threshold(
     costs: Any = None,
     allocation: str = "adaptive",
     history: bool = False,
+    guarantee: str | None = None,
+    min_batch: Any = None,
 ) -> Result:
     """Decide whether f(μ) > tau, wrongly with probability at most delta.
 
@@ -86,6 +99,13 @@ def threshold(
     1
     """
     shared = {"delta": delta, "args": args, "bounds": bounds, "max_pulls": max_pulls}
-    problem = Problem(f, oracle, allocation=allocation, goal=(tau, epsilon), **shared)
+    problem = Problem(
+        f, oracle, allocation=allocation, guarantee=guarantee, goal=(tau, epsilon), **shared
+    )
+    schedule = _schedule(oracle, costs, None, min_batch)
+    return run(Anytime(problem, Threshold(problem, tau, epsilon), schedule), oracle, key, history)
+
+
+def _schedule(oracle: Oracle, costs: Any, target_rounds: Any, min_batch: Any) -> Schedule:
     costs = labels.match("costs", costs, oracle.arm_labels())
-    return run(Anytime(problem, Threshold(problem, tau, epsilon), costs), oracle, key, history)
+    return Schedule(oracle.n, costs, target_rounds, min_batch, isinstance(oracle, Callback))

@@ -1,33 +1,42 @@
 """The anytime algorithm as the pure steps that every driver runs."""
 
 from dataclasses import replace
-from typing import Any
 
-from afe_jax._core import checks
 from afe_jax._core.arrays import Array
+from afe_jax._core.doubts import Doubt, collect
 from afe_jax._core.moments import Moments
 from afe_jax._core.problem import Problem
-from afe_jax._core.pytree import Node
+from afe_jax._core.pytree import Node, select
 from afe_jax._core.sums import sums
-from afe_jax.anytime import plan, ties, update
+from afe_jax.anytime import normal, plan, ties, update
 from afe_jax.anytime.confidence import active_arms
+from afe_jax.anytime.forecast import is_one_look
 from afe_jax.anytime.goal import Goal
+from afe_jax.anytime.schedule import Schedule
 from afe_jax.anytime.state import State
 
 
 class Anytime(Node):
-    def __init__(self, problem: Problem, goal: Goal, costs: Any) -> None:
+    def __init__(self, problem: Problem, goal: Goal, schedule: Schedule) -> None:
         self.problem = problem
         self.goal = goal
-        costs = 1.0 if costs is None else costs
-        self.costs = checks.as_per_arm("costs", costs, checks.positive, problem.n)
+        self.schedule = schedule
 
     def start(self) -> State:
-        valid = self.problem.is_valid() & self.goal.is_valid() & checks.positive(self.costs).all()
-        return update.start(self.problem, valid)
+        problem, goal, schedule = self.problem, self.goal, self.schedule
+        valid = problem.is_valid() & goal.is_valid() & schedule.is_valid()
+        kept_for = "refine" if schedule.is_hosted else "overshoot"
+        kept_for = kept_for if plan.uses_hinge(problem, goal, schedule) else "none"
+        # A test aims at each round's own width, so it has no use for a ladder.
+        return update.start(
+            problem, valid, schedule.is_hosted, None if goal.is_decision else kept_for
+        )
 
     def plan(self, state: State) -> State:
-        return plan.plan(self.problem, self.goal, self.costs, state)
+        return plan.plan(self.problem, self.goal, self.schedule, state)
+
+    def bet_again(self, state: State, counts: Array) -> State:
+        return plan.bet_again(self.problem, self.goal, self.schedule, state, counts)
 
     def update(self, state: State, batch: Moments) -> State:
         finish = self.goal.widest_finish(state.progress)
@@ -36,13 +45,29 @@ class Anytime(Node):
 
     def judge(self, state: State) -> State:
         """Stop if the goal is met, or if no further round is possible."""
-        arms, drawn = sums(active_arms(self.problem, state), state.seen.count)
-        spent = self.problem.budget - drawn < arms
-        judged = self.goal.judge(state.progress, state.split, arms == 0, spent)
-        return replace(state, progress=ties.withhold(self.problem, state, judged, spent))
+        problem, progress = self.problem, state.progress
+        arms, drawn = sums(active_arms(problem, state), state.seen.count)
+        spent = problem.budget - drawn < arms
+        if is_one_look(problem, self.goal):
+            judged = self.goal.judge(
+                normal.at_one_look(problem, state), state.split, arms == 0, spent
+            )
+            judged = select(judged.running, progress, judged)
+        else:
+            judged = self.goal.judge(progress, state.split, arms == 0, spent)
+        return replace(state, progress=ties.withhold(problem, state, judged, spent))
 
     def doubts(self, state: State) -> Array:
-        return self.problem.doubts(self.problem.encloses)
+        problem, tied = self.problem, state.progress.tied
+        has_ties = tied is not None and tied.any()
+        if problem.is_normal:
+            dependent = not problem.independent
+            return collect(
+                (True, Doubt.NORMAL),
+                (has_ties, Doubt.EQUAL_SAMPLES),
+                (dependent, Doubt.DEPENDENT_ARMS),
+            )
+        return problem.doubts(problem.encloses) | collect((has_ties, Doubt.TIES))
 
     def gradient(self, state: State) -> Array:
         return state.split.gradient

@@ -27,6 +27,8 @@ def record(problem: Problem, state: State, batch: Moments) -> State:
     tied, in_batch = tied_arms(problem, state, state.seen), tied_arms(problem, state, batch)
     if tied is None or in_batch is None:
         return state
+    if problem.is_normal:  # there is no model to refute, so only today's ties matter
+        return replace(state, progress=replace(state.progress, tied=tied))
     return replace(state, progress=state.progress.with_ties(tied | in_batch))
 
 

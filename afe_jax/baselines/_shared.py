@@ -30,7 +30,14 @@ def as_problem(
     budget = checks.as_scalar("max_pulls", max_pulls)
     checks.require("max_pulls", budget, lambda b: b <= most, f"at most {most:.3g}")
     problem = Problem(
-        f, oracle, delta=delta, args=args, bounds=None, max_pulls=budget, allocation="uniform"
+        f,
+        oracle,
+        delta=delta,
+        args=args,
+        bounds=None,
+        max_pulls=budget,
+        allocation="uniform",
+        guarantee=None,
     )
     problem.oracle_limit = checks.as_float("most", most)
     return problem

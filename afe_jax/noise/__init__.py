@@ -2,7 +2,9 @@
 
 from afe_jax.noise.base import Noise
 from afe_jax.noise.bounded import Bounded
+from afe_jax.noise.finite_variance import FiniteVariance
 from afe_jax.noise.sub_gaussian import SubGaussian
+from afe_jax.noise.unknown import Unknown
 from afe_jax.noise.unknown_gaussian import UnknownGaussian
 
-__all__ = ["Bounded", "Noise", "SubGaussian", "UnknownGaussian"]
+__all__ = ["Bounded", "FiniteVariance", "Noise", "SubGaussian", "Unknown", "UnknownGaussian"]

@@ -32,7 +32,8 @@ class Step(NamedTuple):
     weight: Array  # b, signed, for each coordinate
     batch: Moments
     anchor: Array  # c, fixed before the batch
-    box: Box  # after the batch
+    sharpness: Array  # θ, which is 1 unless the model allows the hinge
+    box: Box | None  # after the batch, if the model needs the region
 
 
 class Noise(Node):
@@ -47,6 +48,14 @@ class Noise(Node):
     needs_squares: ClassVar[bool] = True  # whether a batch must bring its sum of squares
     needs_region: ClassVar[bool] = False  # whether the penalty rests on the box's events
     holds_for_rows: ClassVar[bool] = False  # whether it stays true of a table's unseen rows
+    has_proof: ClassVar[bool] = True
+    allows_hinge: ClassVar[bool] = False  # whether `penalty` heeds `step.sharpness`
+
+    # The plan keeps b·reach below `cap`: always, or else only under the hinge. It expects a sample
+    # to be charged b²σ²/(2 − 2·surcharge·b·reach).
+    is_always_capped: ClassVar[bool] = False
+    cap: ClassVar[float] = 0.55
+    surcharge: ClassVar[float] = 1.0
 
     # Checks
 
@@ -102,9 +111,9 @@ class Noise(Node):
         """Whether `penalty` gives the factor of σ², to be multiplied by the latest bound on it."""
         return False
 
-    def reach(self, slope: Array, anchor: Array) -> Array | None:
-        """Each arm's bound on |a·(X − c)|, if the penalty needs bR < 1."""
-        return None
+    def reach(self, slope: Array, anchor: Array, seen: Moments, evidence: Evidence) -> Array:
+        """Each arm's R, for a penalty that holds only while bR is below the cap."""
+        return jnp.zeros(len(slope))
 
     def deviation(self, slope: Array, seen: Moments, level: Array, imagined: float) -> Array:
         """The plan's guess at the standard deviation of a·X, as the penalty will charge it.
@@ -163,6 +172,7 @@ def snap(x: Array, largest: int) -> Array:
 def squares_about_mean(step: Step) -> Array:
     """Each arm's bound on Σ(b·(X − μ))² over the batch, given that μ is in the box."""
     b, batch, box = step.weight, step.batch, step.box
+    assert box is not None
     offset = jnp.abs(over_values(times(b, batch.mean - box.center)))
     offset += over_values(times(jnp.abs(b), box.radius))
     return quadratic_form(batch.products, b) + times(batch.count, offset**2)

@@ -21,7 +21,8 @@ class Bounded(Noise):
     """Samples that always lie in [low, high]. Their variance is learned as they arrive."""
 
     parameters = ("low", "high")
-    holds_for_rows = True
+    holds_for_rows = allows_hinge = is_always_capped = True
+    surcharge = 0.8
 
     def __init__(self, low: Any = 0.0, high: Any = 1.0) -> None:
         self.low, self.high = as_parameter("low", low), as_parameter("high", high)
@@ -72,13 +73,15 @@ class Bounded(Noise):
 
     def penalty(self, step: Step) -> Array:
         b, batch = step.weight, step.batch
-        reach = self.reach(b, step.anchor)
+        reach = step.sharpness * self.reach(b, step.anchor, batch, {})
         offset = over_values(b * (batch.mean - step.anchor))
         squares = quadratic_form(batch.products, b) + batch.count * offset**2
         return jnp.where(reach > 1e-100, psi(reach) / reach**2, 0.5) * squares
 
-    def reach(self, slope: Array, anchor: Array) -> Array:
-        return over_values(times(jnp.abs(slope), self.span))
+    def reach(self, slope: Array, anchor: Array, seen: Moments, evidence: Evidence) -> Array:
+        """The greatest |a·(X − c)|."""
+        ends = times(slope, self.low - anchor), times(slope, self.high - anchor)
+        return jnp.maximum(over_values(jnp.maximum(*ends)), -over_values(jnp.minimum(*ends)))
 
     def deviation(self, slope: Array, seen: Moments, level: Array, imagined: float) -> Array:
         # A run of equal samples proves little, so imagine a share of one from the range's far end.

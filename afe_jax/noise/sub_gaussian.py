@@ -11,7 +11,9 @@ from afe_jax._core.layout import Layout
 from afe_jax._core.moments import Moments
 from afe_jax._core.parameters import as_parameter
 from afe_jax._core.pytree import updated
-from afe_jax.noise.base import Noise, Step
+from afe_jax.noise.base import Evidence, Noise, Step
+
+_GREATEST_HINGE_STEP = 0.6  # up to here, s²/(2 − 2s) ≥ −log(1 − eˢ(exp(s²/2) − 1))
 
 
 class SubGaussian(Noise):
@@ -25,6 +27,7 @@ class SubGaussian(Noise):
 
     parameters = ("scale",)
     needs_squares = False
+    allows_hinge = True
     covariance: Array | None = None
 
     def __init__(self, scale: Any = 1.0, *, covariance: Any = None) -> None:
@@ -47,7 +50,14 @@ class SubGaussian(Noise):
         return self.scale
 
     def penalty(self, step: Step) -> Array:
-        return step.batch.count * self.projected_scale(step.weight) ** 2 / 2
+        scale = self.projected_scale(step.weight)
+        s = jnp.where(step.sharpness > 1, step.sharpness * scale, 0)
+        return jnp.where(
+            s <= _GREATEST_HINGE_STEP, step.batch.count * scale**2 / (2 - 2 * s), jnp.inf
+        )
+
+    def reach(self, slope: Array, anchor: Array, seen: Moments, evidence: Evidence) -> Array:
+        return self.projected_scale(slope)
 
     def deviation(self, slope: Array, seen: Moments, level: Array, imagined: float) -> Array:
         return self.projected_scale(slope)
