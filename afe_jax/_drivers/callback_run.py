@@ -1,6 +1,8 @@
 """Feeds a run from a `Callback` oracle."""
 
 import warnings
+from collections import deque
+from concurrent import futures
 from dataclasses import replace
 from typing import Any
 
@@ -9,19 +11,22 @@ import numpy as np
 
 from afe_jax._core.callers import depth_of_caller
 from afe_jax._core.doubts import Doubt
-from afe_jax._drivers import pieces
+from afe_jax._drivers import calls, pieces
+from afe_jax._drivers.calls import Call
+from afe_jax._drivers.refine import refine
 from afe_jax._drivers.rounds import Rounds
 from afe_jax._drivers.steps import Method
+from afe_jax._drivers.to_come import forecast_total
 from afe_jax.oracles.callback import Callback
-from afe_jax.result import Result, Status, warn_on_fault
+from afe_jax.result import Result, Status, format_interval, warn_on_fault
 
 
 class CallbackRun:
     def __init__(self, method: Method, oracle: Callback, keep_history: bool) -> None:
         self.oracle = oracle
         self.rounds = Rounds.start(method, keep_history)
-        # What `sample` returned last: (arm, samples owed before, samples asked for, samples).
-        self.returned: tuple[int, int, int, Any] | None = None
+        self.started: deque[Call] = deque()
+        self.adding: tuple[Call, float] | None = None  # and its arm's count before it
         self.fault: Status | None = None
         self.dropped_samples = False
 
@@ -33,6 +38,10 @@ class CallbackRun:
         diagnosis = replace(result.diagnosis, doubts=doubts)
         return replace(result, certified=jnp.bool_(False), diagnosis=diagnosis)
 
+    def refine(self, **changes: Any) -> Result:
+        self.rounds = refine(self.rounds, **changes)
+        return self.resume()
+
     def resume(self) -> Result:
         from tqdm.auto import tqdm  # slow to import
 
@@ -42,10 +51,13 @@ class CallbackRun:
         drawn, hidden = int(self.rounds.pulls.sum()), not self.oracle.progress
         try:
             with tqdm(initial=drawn, unit=" samples", unit_scale=True, disable=hidden) as bar:
-                self._keep_returned(bar)
+                self._collect(bar)
                 self.rounds = self.rounds.advance()
                 while self.rounds.running:
+                    self._show(bar)
                     self._run_round(bar)
+                    self.rounds = self.rounds.advance()
+                self._show(bar)
         except pieces.BrokenAssumption as error:
             self.fault, self.dropped_samples = error.status, True
             warnings.warn(str(error), RuntimeWarning, stacklevel=depth_of_caller())
@@ -60,35 +72,82 @@ class CallbackRun:
         warn_on_fault(result)
         return result
 
-    def _run_round(self, bar: Any) -> None:
-        owed_per_arm = self.rounds.owed
-        bar.total = bar.n + int(owed_per_arm.sum())
-        for arm, owed in enumerate(owed_per_arm.tolist()):
-            while owed:
-                count = min(owed, self.oracle.max_batch)
-                self.returned = (arm, owed, count, self.oracle.sample(arm, count))
-                self._keep_returned(bar)
-                owed -= count
-        self.rounds = self.rounds.advance()
-
-    def _keep_returned(self, bar: Any) -> None:
-        """Add the last samples exactly once, wherever a Ctrl-C fell."""
-        if self.returned is None:
-            return
-        arm, owed, count, returned = self.returned
+    def _show(self, bar: Any) -> None:
         rounds = self.rounds
+        asked = int(rounds.pulls.sum() + rounds.owed.sum())
+        bar.total = max(int(forecast_total(rounds) or 0), asked) if rounds.running else asked
+        problem, now = rounds.method.problem, rounds.state.progress
+        unit = 1 if problem.units is None else problem.units.value
+        ends = (float(np.ravel(x)[0] * unit) for x in (now.value, now.low, now.high))
+        bar.set_postfix_str(f"{problem.f.outputs.names[0]} {format_interval(*ends)}".strip())
+
+    def _run_round(self, bar: Any) -> None:
+        oracle, owed = self.oracle, self.rounds.owed
         try:
-            if rounds.state.progress.request[arm] - rounds.received[0, arm] == owed:
-                samples = pieces.as_samples(rounds.method.problem, arm, returned)
-                if len(samples) != count:
-                    raise ValueError(
-                        f"sample({arm}, {count}) returned {len(samples):,} samples for arm {arm}. "
-                        "It must return exactly `count` of them."
+            if oracle.whole_round:
+                self.started.extend(calls.by_arm(oracle.sample(owed.copy()), owed))
+            for arm, count in [] if oracle.whole_round else calls.split(oracle, owed):
+                if oracle.executor is None:
+                    self.started.append(Call(arm, count, calls.finished(oracle.sample(arm, count))))
+                    self._collect(bar)
+                else:
+                    self.started.append(
+                        Call(arm, count, oracle.executor.submit(oracle.sample, arm, count))
                     )
-                pieces.check_samples(rounds.method.problem, arm, samples)
-                rounds.add([arm], [pieces.summarize(samples)])
-                bar.update(count)
-        except Exception:
-            self.returned = None
+            self._collect(bar)
+        except KeyboardInterrupt:
+            # Calls that are under way go on, and `resume` waits for them. None is dropped for
+            # being slow, as speed may depend on the value.
+            self._cancel_waiting()
+            self._collect(bar, wait=False)
             raise
-        self.returned = None
+
+    def _collect(self, bar: Any, wait: bool = True) -> None:
+        """Take the samples of every call that was started, and then raise the first failure."""
+        failure = None
+        for _ in range(len(self.started)):
+            call = self.started[0]
+            if not wait and not call.outcome.done():
+                self.started.rotate(-1)
+                continue
+            try:
+                self._take(call, bar)
+            except Exception as error:
+                self.dropped_samples |= isinstance(error, pieces.BrokenAssumption)
+                if failure is None:
+                    failure = error
+                    self._cancel_waiting()
+            self.started.popleft()
+        if failure is not None and wait:
+            raise failure
+
+    def _cancel_waiting(self) -> None:
+        # Only the standard pools are sure to refuse to cancel a call that is under way.
+        if isinstance(
+            self.oracle.executor, futures.ThreadPoolExecutor | futures.ProcessPoolExecutor
+        ):
+            for call in reversed(self.started):
+                call.outcome.cancel()
+
+    def _take(self, call: Call, bar: Any) -> None:
+        """Add a call's samples exactly once, wherever a Ctrl-C fell."""
+        arm, count, outcome = call
+        problem, received = self.rounds.method.problem, self.rounds.received[0, arm]
+        if self.adding is not None and self.adding[0] is call and received > self.adding[1]:
+            return
+        if outcome.cancelled():
+            return
+        if not isinstance(outcome.exception(), Exception | None):
+            # The worker itself was interrupted, so this call has nothing to give.
+            self.started.popleft()
+            raise outcome.exception()  # type: ignore[misc]
+        samples = pieces.as_samples(problem, arm, outcome.result())
+        if len(samples) != count:
+            raise ValueError(
+                f"sample returned {len(samples):,} samples for arm {arm}, where {count:,} were "
+                "asked for. It must return exactly `count` of them."
+            )
+        pieces.check_samples(problem, arm, samples)
+        self.adding = call, received
+        self.rounds.add([arm], [pieces.summarize(samples)])
+        bar.update(count)

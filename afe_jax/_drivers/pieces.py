@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from afe_jax._core import checks, columns
+from afe_jax._core import checks, columns, labels
+from afe_jax._core.layout import Layout
 from afe_jax._core.problem import Problem
 from afe_jax._core.units import SQUARABLE
 from afe_jax.noise.base import excludes
@@ -24,14 +25,46 @@ class BrokenAssumption(ValueError):
 class Summary(NamedTuple):
     """Some samples of one arm."""
 
-    size: int
+    size: Any
     mean: Any  # () or (d,)
     sum_squares: Any  # () or (d, d)
+    least: Any  # like the mean; NaN where it is not known
+    most: Any
 
 
 def as_samples(problem: Problem, arm: int, samples: Any) -> np.ndarray:
     """One sample or many, as rows in flat form."""
     return in_units(problem, columns.as_rows(f"The samples of arm {arm}", samples, problem.sample))
+
+
+def by_arm(
+    problem: Problem, names: np.ndarray, arms: np.ndarray, values: Any
+) -> list[tuple[int, np.ndarray]]:
+    """The checked values of named rows, for each arm that has any."""
+    if (index := labels.index_of(values)) is not None and len(index) == len(names):
+        if index.is_unique and (order := index.get_indexer(names)).min(initial=0) >= 0:
+            values = values.take(order)
+        elif names.size > 1 and index.isin(names).any():
+            raise ValueError(
+                "The index of values names other rows than `rows` does. Give the same rows, or "
+                "pass .to_numpy() to match them by position."
+            )
+    samples = in_units(problem, columns.as_rows("values", values, problem.sample))
+    if len(samples) != len(names):
+        raise ValueError(f"Got {len(names):,} rows and {len(samples):,} values. Give one for each.")
+    is_missing = ~np.isfinite(samples).all(axis=tuple(range(1, samples.ndim)))
+    if is_missing.any():
+        raise ValueError(
+            f"{is_missing.sum():,} of {len(names):,} rows have a value that is missing or infinite; "
+            f"the first is {names[is_missing].tolist()[0]!r}. Tell the other rows, and call "
+            "close_round() to go on without these."
+        )
+    order = np.argsort(arms, kind="stable")
+    present, starts = np.unique(arms[order], return_index=True)
+    groups = list(zip(present.tolist(), np.split(samples[order], starts[1:]), strict=False))
+    for arm, group in groups:
+        check_samples(problem, arm, group)
+    return groups
 
 
 def in_units(problem: Problem, values: Any) -> Any:
@@ -44,9 +77,10 @@ def check_samples(problem: Problem, arm: int, samples: np.ndarray) -> None:
 
 
 def summarize(samples: np.ndarray) -> Summary:
-    mean = np.clip(samples.mean(axis=0), samples.min(axis=0), samples.max(axis=0))
+    least, most = samples.min(axis=0), samples.max(axis=0)
+    mean = np.clip(samples.mean(axis=0), least, most)
     deviations = samples - mean
-    return Summary(len(samples), mean, deviations.T @ deviations)
+    return Summary(len(samples), mean, deviations.T @ deviations, least, most)
 
 
 def from_summary(problem: Problem, arm: int, count: int, mean: Any, variance: Any) -> Summary:
@@ -66,14 +100,16 @@ def from_summary(problem: Problem, arm: int, count: int, mean: Any, variance: An
         if not problem.sample.is_scalar and np.shape(variance) == (size, size):
             matrix = _as_covariance(name, variance, problem)
             _check_variance(problem, arm, count, reported, matrix.diagonal())
-            return Summary(count, mean, in_units(problem, in_units(problem, matrix)) * (count - 1))
+            squares = in_units(problem, in_units(problem, matrix)) * (count - 1)
+            return Summary(count, mean, squares, mean * np.nan, mean * np.nan)
         variance = _as_one(problem, name, variance, checks.nonnegative)
         _check_variance(problem, arm, count, reported, variance)
         squares = in_units(problem, in_units(problem, variance)) * (count - 1)
         if not (squares < SQUARABLE**2).all():
             raise BrokenAssumption(f"Arm {arm} has samples too large to square. Use a larger unit.")
     # Without the products of different values, assume the worst: C ≤ d·diag(C).
-    return Summary(count, mean, squares if squares.ndim == 0 else np.diag(squares.size * squares))
+    squares = squares if squares.ndim == 0 else np.diag(squares.size * squares)
+    return Summary(count, mean, squares, mean * np.nan, mean * np.nan)
 
 
 def _as_one(problem: Problem, name: str, value: Any, holds: Any) -> Any:
@@ -139,3 +175,24 @@ def _check_sample(problem: Problem, arm: int, value: Any) -> None:
 
 def _in_column(problem: Problem, place: int) -> str:
     return "" if problem.sample.is_scalar else f" in column {problem.sample.names[place]!r}"
+
+
+def to_table(summaries: list[Summary]) -> np.ndarray:
+    """A column for each summary, with its fields one below the other."""
+    fields = (
+        np.array(field, float).reshape(len(summaries), -1) for field in zip(*summaries, strict=True)
+    )
+    return np.hstack(list(fields)).T
+
+
+def from_table(table: np.ndarray, sample: Layout) -> Summary:
+    """The inverse of `to_table`, as one summary whose fields have a leading axis."""
+    d, shape = sample.size, (table.shape[1], *sample.shape)
+    count, mean, squares, least, most = np.split(table.T, np.cumsum([1, d, d * d, d]), axis=1)
+    return Summary(
+        count[:, 0],
+        mean.reshape(shape),
+        squares.reshape(shape + sample.shape),
+        least.reshape(shape),
+        most.reshape(shape),
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from afe_jax._core.moments import Moments
 from afe_jax._core.pytree import copy_arrays, jit_arrays
 from afe_jax._drivers import steps
-from afe_jax._drivers.pieces import Summary
+from afe_jax._drivers.pieces import Summary, from_table, to_table
 from afe_jax._drivers.steps import Method, State
 from afe_jax.result import History, Result, Status
 
@@ -24,7 +24,9 @@ class Rounds(NamedTuple):
     method: Any  # a Method
     state: State  # with a round planned, in NumPy arrays
     history: History | None
-    received: np.ndarray  # (1 + d + d², n) the count, mean and sum of squares of this round
+    received: (
+        np.ndarray
+    )  # a table with a column for each arm: the summary of its samples this round
     deadline: float  # the samples by which an interval must be finite
 
     @staticmethod
@@ -37,8 +39,8 @@ class Rounds(NamedTuple):
             )
         # The run goes on with f as it is now, whatever becomes of the user's arrays.
         method = copy_arrays(method)
-        n, size = method.problem.n, method.problem.sample.size
-        received, deadline = np.zeros((1 + size + size**2, n)), max(PATIENCE, _PATIENCE_PER_ARM * n)
+        received = _nothing_received(method)
+        deadline = max(PATIENCE, _PATIENCE_PER_ARM * method.problem.n)
         return Rounds(method, *_to_host(state, history), received, deadline)
 
     @property
@@ -60,9 +62,11 @@ class Rounds(NamedTuple):
 
     def add(self, arms: list[int], pieces: list[Summary]) -> None:
         """Add one piece to each of some distinct arms."""
-        count, mean, squares = (np.array(part, float) for part in zip(*pieces, strict=True))
-        merged = self._moments(arms).merge(Moments(count=count, mean=mean, sum_squares=squares))
-        parts = (merged.count, merged.mean, merged.products)
+        sample = self.method.problem.sample
+        old, new = from_table(self.received[:, arms], sample), from_table(to_table(pieces), sample)
+        merged = _as_moments(old).merge(_as_moments(new))
+        ends = np.fmin(old.least, new.least), np.fmax(old.most, new.most)
+        parts = (merged.count, merged.mean, merged.products, *ends)
         self.received[:, arms] = np.hstack([part.reshape(len(arms), -1) for part in parts]).T
 
     def advance(self) -> "Rounds":
@@ -75,7 +79,9 @@ class Rounds(NamedTuple):
     def close(self) -> "Rounds":
         """End the round with the samples that it has, and plan the next."""
         state, history = _to_host(*_step(self.method, self.state, self.history, self._batch()))
-        rounds = self._replace(state=state, history=history, received=np.zeros_like(self.received))
+        rounds = self._replace(
+            state=state, history=history, received=_nothing_received(self.method)
+        )
         if state.progress.is_bounded:
             return rounds._with_more_patience()
         if rounds.running and rounds.pulls.sum() >= self.deadline:
@@ -108,20 +114,21 @@ class Rounds(NamedTuple):
             deadline=max(self.deadline, _PATIENCE_GROWTH * float(self.pulls.sum()))
         )
 
-    def _moments(self, arms: Any) -> Moments:
-        table, sample = self.received[:, arms].T, self.method.problem.sample
-        mean, squares = table[:, 1 : 1 + sample.size], table[:, 1 + sample.size :]
-        return Moments(
-            count=table[:, 0],
-            mean=mean.reshape(-1, *sample.shape),
-            sum_squares=squares.reshape(-1, *sample.shape, *sample.shape),
-        )
-
     def _batch(self) -> Moments:
-        batch = self._moments(slice(None))
+        batch = _as_moments(from_table(self.received, self.method.problem.sample))
         return (
             batch if self.method.problem.noise.needs_squares else replace(batch, sum_squares=None)
         )
+
+
+def _nothing_received(method: Method) -> np.ndarray:
+    n, d = method.problem.n, method.problem.sample.size
+    return np.vstack([np.zeros((1 + d + d * d, n)), np.full((2 * d, n), np.nan)])
+
+
+def _as_moments(summary: Summary) -> Moments:
+    count, mean, squares, *extremes = summary
+    return Moments(count=count, mean=mean, sum_squares=squares, extremes=tuple(extremes))
 
 
 def _to_host(*trees: Any) -> Any:

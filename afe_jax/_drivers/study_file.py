@@ -13,6 +13,7 @@ from afe_jax._core.objective import Function, bind
 from afe_jax._core.pytree import is_array
 from afe_jax._core.units import Units
 from afe_jax._drivers import files, probes, study_entries
+from afe_jax._drivers.ledger import Ledger
 from afe_jax._drivers.rounds import Rounds
 from afe_jax._drivers.study_settings import Settings
 from afe_jax.bounds import Bounds, Interval, Lipschitz, ProjectedGradient
@@ -27,12 +28,11 @@ _CONTAINERS = {"list": list, "tuple": tuple}
 Path = str | os.PathLike[str]
 
 
-def save(path: Path, settings: Settings, rounds: Rounds) -> None:
-    method = rounds.method
+def save(path: Path, settings: Settings, ledger: Ledger) -> None:
+    rounds, method = ledger.rounds, ledger.rounds.method
     problem, args, bounds = method.problem, settings.args, settings.bounds or ProjectedGradient()
-    noise = (
-        problem.noise if problem.units is None else problem.noise.in_units(1 / problem.units.sample)
-    )
+    noise = getattr(problem.noise, "declared", problem.noise)
+    noise = noise if problem.units is None else noise.in_units(1 / problem.units.sample)
     saves_args = all(is_array(arg) and np.dtype(arg.dtype).kind in "biufc" for arg in args)
     header = {
         "n": problem.n,
@@ -44,7 +44,12 @@ def save(path: Path, settings: Settings, rounds: Rounds) -> None:
         "affine": problem.f.structure.affine,
         "ratio": problem.f.structure.ratio,
         "delta": float(problem.delta),
-        "max_pulls": None if problem.max_pulls is None else float(problem.max_pulls),
+        "guarantee": "normal" if problem.is_normal else "proved",
+        "max_pulls": _as_number(problem.max_pulls),
+        "target_rounds": _as_number(method.schedule.target_rounds),
+        "min_batch": _as_number(method.schedule.min_batch),
+        "seed": ledger.reserve.seed,
+        "was_asked": ledger.was_asked,
         "units": problem.units and [float(problem.units.sample), float(problem.units.value)],
         "deadline": rounds.deadline,
     }
@@ -56,13 +61,12 @@ def save(path: Path, settings: Settings, rounds: Rounds) -> None:
         header["bounds_options"] = {k: np.asarray(v).item() for k, v in vars(bounds).items()}
     optional = {"sizes": problem.sampling.sizes, "labels": settings.labels}
     arrays = {
-        "costs": method.costs,
-        "received": rounds.received,
+        "costs": method.schedule.costs,
         **probes.take(problem, rounds.state.anchor),
         **{name: value for name, value in optional.items() if value is not None},
         **{f"noise.{name}": value for name, value in vars(noise).items() if header["noise"]},
         **{f"args.{index}": arg for index, arg in enumerate(args) if saves_args},
-        **study_entries.name_entries(rounds),
+        **study_entries.name_entries(ledger),
     }
     files.write_archive(path, "study", FORMAT, header, arrays)
 
@@ -74,7 +78,7 @@ def load(
     bounds: Bounds | None,
     noise: Noise | None,
     like: Layout | None,
-) -> tuple[Settings, Rounds]:
+) -> tuple[Settings, Ledger]:
     header, arrays = files.read_archive(path, "study", FORMAT)
     if args is None and header["args"] is None:
         raise ValueError(f"The args of {path} were not plain arrays. Give them again: args=...")
@@ -101,6 +105,7 @@ def load(
         sizes=arrays.get("sizes"),
         costs=arrays["costs"],
         units=units,
+        **{name: header.get(name) for name in ("guarantee", "target_rounds", "min_batch")},
         **{name: header[name] for name in ("allocation", "delta", "max_pulls", *_GOALS)},
     ).with_own_args()
 
@@ -120,9 +125,11 @@ def load(
     settings = settings._replace(f=replace(objective, structure=structure), **goals)
     rounds = Rounds.start(settings.method(), keep_history=True)
     probes.compare(path, rounds.method.problem, arrays)
-    rounds = study_entries.fill(rounds, header["version"], arrays)
-    deadline = header.get("deadline", rounds.deadline)
-    return settings, rounds._replace(received=arrays["received"].copy(), deadline=deadline)
+    return settings, study_entries.fill(rounds, header, arrays)
+
+
+def _as_number(value: Any) -> float | None:
+    return None if value is None else float(value)
 
 
 def _name_of(noise: Noise) -> str | None:
@@ -130,12 +137,7 @@ def _name_of(noise: Noise) -> str | None:
     for kind in type(noise).__mro__:
         if getattr(noise_models, kind.__name__, None) is kind and kind is not Noise:
             return kind.__name__
-        if vars(kind).keys() & vars(Noise).keys() - {
-            "__module__",
-            "__doc__",
-            "__firstlineno__",
-            "__static_attributes__",
-        }:
+        if any(hasattr(Noise, name) for name in vars(kind) if not name.startswith("__")):
             break
     return None
 

@@ -31,23 +31,23 @@ class _Arms(Oracle):
 
 class Settings(NamedTuple):
     f: Function
-    args: Any
-    bounds: Bounds | None
     n: int
     sample: Layout
-    labels: Any
     noise: Noise
-    sizes: Any
-    costs: Any
-    allocation: str
-    delta: Any
-    epsilon: Any
-    rtol: Any
-    tau: Any
-    max_pulls: Any
-    guarantee: str | None
-    target_rounds: Any
-    min_batch: Any
+    labels: Any = None
+    sizes: Any = None
+    args: Any = ()
+    bounds: Bounds | None = None
+    costs: Any = None
+    allocation: str = "adaptive"
+    delta: Any = 0.01
+    epsilon: Any = None
+    rtol: Any = None
+    tau: Any = None
+    max_pulls: Any = None
+    guarantee: str | None = None
+    target_rounds: Any = None
+    min_batch: Any = None
     units: Units | None = None
 
     def with_own_args(self) -> "Settings":

@@ -1,6 +1,7 @@
 """Arms sampled by plain Python."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -13,15 +14,20 @@ from afe_jax.result import Result
 
 
 class Callback(Oracle):
-    """Arms sampled by `sample(arm, count)`, any Python function that returns `count` numbers.
+    """Arms sampled by `sample(arm, count)`, any Python function that returns `count` samples.
 
     Rounds run from the host, so not under jit or vmap, and they need no key. After an exception
     or Ctrl-C, `result` and `resume` go on from the last samples that `sample` returned. They
     refer to the oracle's latest run.
 
     Args:
+        like: an example of one sample, if it has several values. `sample` then returns them with
+            a leading axis, or as a frame.
         max_batch: the greatest `count` of one call; a larger request is split.
         progress: whether to show a bar with the current interval.
+        executor: any `concurrent.futures.Executor`, to run a round's calls side by side. Make a
+            new generator in each call: forked workers, and a pickled one, would repeat its draws.
+        whole_round: call `sample(counts)` once a round, for a list of each arm's samples.
 
     >>> import numpy as np, afe_jax as afe
     >>> rng, rates = np.random.default_rng(0), [0.1, 0.3]
@@ -33,25 +39,35 @@ class Callback(Oracle):
     0.2
     """
 
-    static = (*Oracle.static, "sample", "max_batch", "progress", "_run")
+    static = (*Oracle.static, "sample", "max_batch", "progress", "executor", "whole_round", "_run")
     pull_limit = 1e9
 
     def __init__(
         self,
-        sample: Callable[[int, int], Any],
+        sample: Callable[..., Any],
         n: int,
         noise: Noise,
         *,
         like: Any = 0.0,
         max_batch: int = 100_000,
         progress: bool = True,
+        executor: Executor | None = None,
+        whole_round: bool = False,
     ) -> None:
         checks.require_x64()
         if not callable(sample):
             raise TypeError(
                 f"sample must be a function sample(arm, count), but got {sample!r:.80}."
             )
+        if executor is not None and not isinstance(executor, Executor):
+            raise TypeError(
+                f"executor must be a concurrent.futures.Executor, but got {executor!r:.80}. "
+                "For Dask, pass client.get_executor(pure=False)."
+            )
+        if executor is not None and whole_round:
+            raise ValueError("whole_round=True makes one call a round, so leave out executor=.")
         self.sample = sample
+        self.executor, self.whole_round = executor, bool(whole_round)
         self.n = checks.as_count("n", n)
         self._layout = columns.as_example("like", like)
         self.noise = for_arms(noise, self.n, self._layout)
@@ -67,6 +83,12 @@ class Callback(Oracle):
     def resume(self) -> Result:
         """Finish the run. If a NaN or out-of-range sample stopped it, it will not be certified."""
         return self._latest_run().resume()
+
+    def refine(
+        self, epsilon: Any = ..., *, rtol: Any = ..., tau: Any = ..., max_pulls: Any = ...
+    ) -> Result:
+        """Go on to a new goal or budget, as `Study.refine` does, and finish the run."""
+        return self._latest_run().refine(epsilon=epsilon, rtol=rtol, tau=tau, max_pulls=max_pulls)
 
     def start(self, run: Any) -> Result:
         """Make `run` the latest, and finish it."""
