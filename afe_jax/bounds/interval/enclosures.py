@@ -29,6 +29,19 @@ def enclose_function(f: Callable[[Array], Array], low: Array, high: Array) -> En
     )
 
 
+def enclose_value(f: Callable[[Array], Array], low: Array, high: Array) -> Range | None:
+    """The range of f by one forward pass, infinite where f may have a pole or be undefined.
+
+    None if f cannot be enclosed. The default search asks this of any f, so it never raises.
+    """
+    try:
+        (value,), _ = enclose(jax.make_jaxpr(lambda y: f(y))(low), [Range(low, high)])
+    except Exception:  # Besides a missing rule, a rule may fail on a use that it did not foresee.
+        return None
+    value = as_interval(value)
+    return _unbounded_unless(is_defined(value), value)
+
+
 def _below_subnormal(x: Array) -> Array:
     """XLA reads a subnormal as zero, even to compare it, so only its bits can tell it apart."""
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
