@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
 from afe_jax import _random
-from afe_jax._core.arrays import Array, along, over_values
+from afe_jax._core.arrays import Array, along, over_values, times
 from afe_jax._core.checks import KEY_IMPL
 from afe_jax._core.objective import Objective
 from afe_jax._core.problem import Problem
@@ -17,6 +17,8 @@ from afe_jax.anytime import confidence
 from afe_jax.anytime.state import Martingale, Split, State
 
 _PAIRS = 16
+_FEW_EVENTS = 0.8  # times z². A variance that rests on fewer is doubted, by their fourth power.
+_SKEW = 2  # with skewed samples, a low estimate comes with a low variance, and stops too soon
 _EDGE = 1e-3  # draws stay this share of the way inside a range, where ∇f may be infinite
 
 
@@ -73,6 +75,24 @@ def draw_remainder(f: Objective, anchor: Array, errors: Array, slope: Array) -> 
         variance=jnp.where(jnp.isfinite(variance), variance, jnp.inf),
         gradient_variance=jnp.nan_to_num(gradients.var(axis=0), posinf=0),
     )
+
+
+def doubt_variances(problem: Problem, state: State) -> Array | None:
+    """How many times over each coordinate's variance may have been missed, as its events are few."""
+    events = problem.noise.count_events(state.seen, state.evidence)
+    if events is None:
+        return None
+    few = _FEW_EVENTS * jnp.maximum(quantile(problem) ** 2, 4)
+    return jnp.where(confidence.is_exact(problem, state.seen), 0, _SKEW * few / events + (few / events) ** 4)
+
+
+def doubted_variance(problem: Problem, state: State, gradient: Array) -> Array:
+    """What that doubt adds to the variance of the estimate."""
+    seen, doubts = state.seen, doubt_variances(problem, state)
+    if doubts is None:
+        return jnp.float64(0)
+    unseen = along(problem.sampling.unseen_share(seen.count), seen.mean)
+    return times(doubts * unseen, gradient**2 * seen.variance / seen.counts).sum()
 
 
 def half_width(problem: Problem, martingale: Martingale, split: Split) -> Array:

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from afe_jax._core.arrays import Array, Numeric
+from afe_jax._core.arrays import Array, Numeric, any_value
 from afe_jax._core.problem import Problem
 from afe_jax._core.progress import first_status
 from afe_jax._core.sums import sums, total
 from afe_jax.anytime import forecast as forecasts
 from afe_jax.anytime import schedule as schedules
-from afe_jax.anytime import steering, ties
+from afe_jax.anytime import normal, steering, ties
 from afe_jax.anytime.confidence import active_arms
 from afe_jax.anytime.forecast import Forecast, Needs
 from afe_jax.anytime.goal import Goal
@@ -27,6 +27,7 @@ from afe_jax.result import Status
 
 _MOST_BET = 2  # times the round's share of the forecast samples
 _BENEFIT_OF_DOUBT = 1000  # samples of each arm that f gets to show that it is not 0
+_SETTLED = 0.5  # the doubt about a variance, below which the plan goes by it
 _FIRST_BATCH = 32  # of each arm, in each of two rounds, before a variance is taken at its word
 
 
@@ -149,6 +150,8 @@ def _choose_counts(
 def _with_floors(problem: Problem, state: State, active: Array, wanted: Array) -> Array:
     pulls = state.seen.count
     if (tied := ties.tied_arms(problem, state, state.seen)) is not None:
+        if problem.is_normal and (doubts := normal.doubt_variances(problem, state)) is not None:
+            tied |= any_value(doubts > _SETTLED)
         # No forecast speaks for an arm with no variance yet, so it keeps up with the others.
         wanted = jnp.where(tied, jnp.maximum(wanted, total(wanted) / total(active)), wanted)
         if problem.is_normal:
@@ -193,7 +196,7 @@ def _place_bets(
             )
             fits = jnp.sqrt(2 * landing.room * jnp.where(landing.needed > 0, taken, 0) / charged)
             bet = jnp.where(landing.room < jnp.inf, jnp.fmin(bet, fits), bet)
-        return jnp.where(survey.blind | needs.is_idle, 0, bet), size, most_pulled
+        return jnp.where(survey.blind | needs.is_idle, 0, bet * position.boost), size, most_pulled
 
     bet, size, most_pulled = problem.f.per_output(of_output, survey.needs, survey.position)
     return bet, size.max(), most_pulled.max()

@@ -43,6 +43,7 @@ class Position(NamedTuple):
     forecast_variance: Array  # Σ importanceᵢ²/countsᵢ
     spent: Array  # the cost so far, as a fraction of the forecast's
     landing: Landing
+    boost: Array  # of every bet, cap and all, where only the bets' proportions matter
 
 
 class Run(NamedTuple):
@@ -99,8 +100,13 @@ def find_position(
     )
     spent = cost / forecast_cost
     rest = _Rest(martingale.weight, charged_variance, needs.remainder, covered, aim.finish)
+    boost = jnp.float64(1)
     if is_one_look:
-        needed = _needed_for_one_look(problem, rest, aim.weight, martingale, split, spent)
+        # A large sample raises the forecast variance. Were later samples to weigh less for that,
+        # they would never dilute it.
+        as_before = 2 * martingale.penalty / (martingale.weight * charged_variance)
+        boost = jnp.fmax(jnp.nan_to_num(as_before / aim.weight, posinf=1), 1)
+        needed = _needed_for_one_look(problem, rest, boost * aim.weight, martingale, split, spent)
     else:
         penalty = martingale.penalty + (0 if martingale.guard is None else martingale.guard / 2)
         deficit = boundary.level + penalty - aim.finish * rest.weight - aim.side * martingale.gain
@@ -115,7 +121,7 @@ def find_position(
         left = jnp.where(run.is_cut, (problem.budget - drawn) / forecast_pulls, jnp.nan)
         hinged = _land_on_horizon(rest, aim.weight, boundary, martingale.penalty, lump, left)
         landing = select(boundaries.is_hinge(boundary), hinged, landing)
-    return Position(drawn, forecast_pulls, variance, spent, landing)
+    return Position(drawn, forecast_pulls, variance, spent, landing, boost)
 
 
 def _land_on_horizon(

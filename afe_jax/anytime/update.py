@@ -135,6 +135,11 @@ def _form_interval(
             remainder = problem.bounds.remainder(f, region, slope.ravel())
             half_range = (remainder.high - remainder.low) / 2
 
+    if problem.is_normal:
+        doubt = jnp.sqrt(normal.doubted_variance(problem, state, gradient))
+        width += jnp.sqrt(2 * boundaries.linear_level(problem)) * doubt
+        half_range = jnp.hypot(half_range, doubt)
+
     contribution = over_values(remainder.contribution.reshape(problem.shape))
     size, shift, all_contributions = sums(
         over_values(steepness * problem.sampling.magnitude(anchor, problem.noise.magnitude())),

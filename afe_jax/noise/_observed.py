@@ -7,7 +7,7 @@ from afe_jax._core.moments import Moments
 from afe_jax.noise.base import Evidence, Noise, Step
 from afe_jax.noise.unknown_gaussian import find_ties
 
-_LEAST_PAIRING = 0.5  # one value may go to its extreme while its partner stays put
+_LEAST_PAIRING = 0.75  # a pass/fail value may flip while its partner stays put
 
 
 class Observed(Noise):
@@ -67,15 +67,32 @@ class Observed(Noise):
     def reach(self, slope: Array, anchor: Array, seen: Moments, evidence: Evidence) -> Array:
         farthest = jnp.nan_to_num(jnp.maximum(anchor - evidence["low"], evidence["high"] - anchor))
         reach = over_values(times(jnp.abs(slope), farthest))
-        if slope.ndim == 1:
-            return reach
-        apart = over_values(jnp.abs(slope) * jnp.sqrt(seen.squares))
-        pairing = jnp.sqrt(quadratic_form(seen.products, slope)) / apart
-        # Values that have always moved as one may yet part.
-        return reach * jnp.where(pairing > 1e-6, jnp.clip(pairing, _LEAST_PAIRING, 1), 1)
+        return reach * _pairing(slope, seen, evidence["low"], evidence["high"])
 
-    def deviation(self, slope: Array, seen: Moments, level: Array, imagined: float) -> Array:
+    def count_events(self, seen: Moments, evidence: Evidence) -> Array | None:
+        """(Σx)²/Σx², with x measured from the nearer extreme. A range makes this needless."""
         if self.limits() is not None:
-            return self.declared.deviation(slope, seen, level, imagined)
+            return None
+        edge = jnp.minimum(seen.mean - evidence["low"], evidence["high"] - seen.mean)
+        events = jnp.maximum(seen.counts * edge**2 / seen.variance, 1)
+        return jnp.where(seen.variance > 0, events, jnp.inf)
+
+    def deviation(self, slope: Array, seen: Moments, level: Array, imagined: Numeric) -> Array:
+        if (limits := self.limits()) is not None:
+            far_off = imagined * _pairing(slope, seen, *limits) ** 2
+            return self.declared.deviation(slope, seen, level, far_off)
         variance = quadratic_form(seen.products, slope) / (seen.count - 1)
         return jnp.where(seen.count > 1, jnp.sqrt(variance), jnp.inf)
+
+
+def _pairing(slope: Array, seen: Moments, low: Array, high: Array) -> Numeric:
+    """The share of a·X's spread that is left, as a sample's values partly cancel."""
+    if slope.ndim == 1:
+        return 1.0
+    apart = over_values(jnp.abs(slope) * jnp.sqrt(seen.squares))
+    pairing = jnp.sqrt(quadratic_form(seen.products, slope)) / apart
+    # Values that have always moved as one may yet part: far, if they live at the range's ends.
+    widest = (seen.mean - low) * (high - seen.mean)
+    at_ends = jnp.where(widest > 0, seen.variance / widest, high > low)
+    least = _LEAST_PAIRING * jnp.sqrt(jnp.where(slope != 0, at_ends, 0).max(axis=-1).clip(max=1))
+    return jnp.where(pairing > 1e-6, jnp.clip(pairing, least, 1), 1)

@@ -77,6 +77,10 @@ class Noise(Node):
         """The coordinates whose equal samples go against the model, if any can."""
         return None
 
+    def count_events(self, seen: Moments, evidence: Evidence) -> Array | None:
+        """How many samples each variance really rests on, if it is taken at its word."""
+        return None
+
     def most_squares(self, arm: int, count: int, mean: Array) -> Array | None:
         """What to assume of a summary that leaves out the variance; None if it may not."""
         return None if self.needs_squares else 0 * mean
@@ -115,7 +119,7 @@ class Noise(Node):
         """Each arm's R, for a penalty that holds only while bR is below the cap."""
         return jnp.zeros(len(slope))
 
-    def deviation(self, slope: Array, seen: Moments, level: Array, imagined: float) -> Array:
+    def deviation(self, slope: Array, seen: Moments, level: Array, imagined: Numeric) -> Array:
         """The plan's guess at the standard deviation of a·X, as the penalty will charge it.
 
         `imagined` is the share of a far-off sample that a cautious guess allows for.

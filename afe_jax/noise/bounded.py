@@ -83,7 +83,7 @@ class Bounded(Noise):
         ends = times(slope, self.low - anchor), times(slope, self.high - anchor)
         return jnp.maximum(over_values(jnp.maximum(*ends)), -over_values(jnp.minimum(*ends)))
 
-    def deviation(self, slope: Array, seen: Moments, level: Array, imagined: float) -> Array:
+    def deviation(self, slope: Array, seen: Moments, level: Array, imagined: Numeric) -> Array:
         # A run of equal samples proves little, so imagine a share of one from the range's far end.
         unseen = imagined * over_values((slope * self.span) ** 2)
         squares = quadratic_form(seen.products, slope) + unseen

@@ -49,7 +49,7 @@ class FiniteVariance(Noise):
         variance = over_values(times(jnp.abs(step.weight), self.scale)) ** 2
         return (squares_about_mean(step) + 2 * step.batch.count * variance) / 6
 
-    def deviation(self, slope: Array, seen: Moments, level: Array, imagined: float) -> Array:
+    def deviation(self, slope: Array, seen: Moments, level: Array, imagined: Numeric) -> Array:
         declared = super().deviation(slope, seen, level, imagined) ** 2
         # The penalty also pays for not knowing μ, and cannot at all while the box is wide.
         observed = (quadratic_form(seen.products, slope) + 4 * level * declared) / seen.count

@@ -59,7 +59,7 @@ class SubGaussian(Noise):
     def reach(self, slope: Array, anchor: Array, seen: Moments, evidence: Evidence) -> Array:
         return self.projected_scale(slope)
 
-    def deviation(self, slope: Array, seen: Moments, level: Array, imagined: float) -> Array:
+    def deviation(self, slope: Array, seen: Moments, level: Array, imagined: Numeric) -> Array:
         return self.projected_scale(slope)
 
     def projected_scale(self, direction: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from afe_jax._core.arrays import Array, quadratic_form
+from afe_jax._core.arrays import Array, Numeric, quadratic_form
 from afe_jax._core.moments import Moments
 from afe_jax.noise.base import Noise, Step, snap, squares_about_mean
 
@@ -43,7 +43,7 @@ class UnknownGaussian(Noise):
         # Bounds on each value's scale would lose the pairing. Symmetry lets the samples pay.
         return squares_about_mean(step) / 2
 
-    def deviation(self, slope: Array, seen: Moments, level: Array, imagined: float) -> Array:
+    def deviation(self, slope: Array, seen: Moments, level: Array, imagined: Numeric) -> Array:
         unpaired = super().deviation(slope, seen, level, imagined)
         if self.defers_penalty(seen):
             return unpaired
