@@ -1,4 +1,4 @@
-"""The steps that the paper's listings have in common."""
+"""What running a listing takes beyond its own lines: settings, limits, statuses and reports."""
 
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from afe_jax._core import checks
-from afe_jax._core.arrays import Array, Numeric, times
+from afe_jax._core.arrays import Array, times
 from afe_jax._core.doubts import Doubt, collect
 from afe_jax._core.moments import Moments
 from afe_jax._core.objective import Function
@@ -15,9 +15,10 @@ from afe_jax._core.problem import Problem
 from afe_jax._core.progress import Progress, first_status
 from afe_jax._core.pytree import Node, record
 from afe_jax._core.sums import sums
-from afe_jax.bounds import Bounds, Lipschitz, ProjectedGradient
+from afe_jax.bounds import Bounds, Lipschitz
 from afe_jax.noise import Bounded, SubGaussian
 from afe_jax.oracles import Oracle
+from afe_jax.paper._survey import Survey, least_shares
 from afe_jax.paper.tuning import as_tuning
 from afe_jax.result import Status
 
@@ -32,19 +33,8 @@ class State:
     phase: Array  # ()
     uniform_pulls: Array  # () B̃ᵣ
     chosen: Array  # (n,) the counts of the next batch, unless that is uniform
-    variance: Array  # () an upper bound on Σ gᵢ²σᵢ²/T̃ᵢ
+    variance: Array  # () Algorithm 2's upper bound on Σ gᵢ²σᵢ²/T̃ᵢ
     rule_holds: Array  # () whether the stopping rule held for `chosen`
-
-
-@record
-class Survey:
-    """A confidence box, and the bounds on |∇f| over it."""
-
-    mean: Array  # (n,)
-    low: Array  # (n,)
-    high: Array  # (n,)
-    g_lower: Array  # (n,)
-    g_upper: Array  # (n,)
 
 
 def as_problem(
@@ -64,7 +54,7 @@ def as_problem(
 
 
 class Listing(Node):
-    """The settings and shared steps of the paper's algorithms."""
+    """A driver draws what `plan` asks for, and hands it to the subclass's `update`."""
 
     static: ClassVar[tuple[str, ...]] = ("joint",)
     stops_on_epsilon: ClassVar[bool] = True
@@ -111,21 +101,15 @@ class Listing(Node):
             rule_holds=jnp.bool_(False),
         )
 
-    def first_budget(self) -> Array:
-        """B₀ of the proved tuning."""
-        raise NotImplementedError
-
-    def round_budget(self, r: Array) -> Array:
-        return self.tuning.round_budget(self.first_budget(), self.problem.n, r)
-
     def uniform_count(self, r: Array) -> Array:
-        return jnp.ceil(self.round_budget(r) / self.problem.n)
+        """The samples of each arm with which round r begins."""
+        raise NotImplementedError
 
     def status_at_limit(self) -> Any:
         return Status.TOO_MANY_PULLS
 
     def plan(self, state: State) -> State:
-        """Ask for ⌈Bᵣ/n⌉ samples of each arm, or for the counts that the round has chosen."""
+        """Ask for a uniform batch, or for the counts that the round has chosen."""
         problem, progress, pulls = self.problem, state.progress, state.seen.count
         counts = jnp.where(
             state.phase == UNIFORM, self.uniform_count(progress.rounds + 1), state.chosen
@@ -156,31 +140,11 @@ class Listing(Node):
         anchor = problem.noise.anchor(seen, problem.sampling.unseen_share(seen.count))
         return problem.f.gradient(anchor)
 
-    def take_uniform_batch(self, state: State, batch: Moments) -> State:
-        """Begin round r."""
+    def begin_round(self, state: State) -> tuple[State, Array]:
         r = state.progress.rounds + 1
-        return replace(
-            state,
-            progress=replace(state.progress, rounds=r),
-            seen=state.seen.merge(batch),
-            uniform_pulls=state.uniform_pulls + self.uniform_count(r),
-        )
-
-    def survey(self, seen: Moments, width: Array) -> Survey:
-        """ĝᴸ and ĝᵁ: the least and greatest |∇ᵢf| within `width` of the means."""
-        problem = self.problem
-        width = jnp.where(problem.sampling.unseen(seen.count) == 0, 0, width)
-        low, high = seen.mean - width, seen.mean + width
-        if isinstance(problem.noise, Bounded):
-            low, high = (y.clip(problem.noise.low, problem.noise.high) for y in (low, high))
-        least, most = problem.bounds.gradient_range(problem.f, low, high)
-        return Survey(
-            mean=seen.mean,
-            low=low,
-            high=high,
-            g_lower=jnp.maximum(jnp.maximum(least, -most), 0),
-            g_upper=jnp.maximum(-least, most),
-        )
+        uniform_pulls = state.uniform_pulls + self.uniform_count(r)
+        progress = replace(state.progress, rounds=r)
+        return replace(state, progress=progress, uniform_pulls=uniform_pulls), r
 
     def shares(self, weights: Array) -> Array:
         """Frequencies in proportion to `weights`; uniform while these are all zero."""
@@ -188,25 +152,18 @@ class Listing(Node):
         usable = checks.positive(total) & (not self.problem.uniform)
         return jnp.where(usable, weights / total, 1 / weights.size)
 
-    def final_counts(self, alpha: Array, r: Array) -> Array:
-        """T̃ᵢ = ⌈(αᵢ + 1/n)Bᵣ⌉, or its practical form."""
-        greedy = jnp.minimum(r, self.tuning.greed) * alpha
-        return round_up(self.tuning.with_floor(greedy) * self.round_budget(r))
+    def frequencies(self, survey: Survey, sigma_lower: Array, sigma_upper: Array) -> Array:
+        """Shares in proportion to ĝᴸσ, or the appendix's other choice if the tuning asks."""
+        proportional = self.shares(times(survey.g_lower, sigma_lower))
+        if not self.tuning.joint_alpha or self.problem.uniform:
+            return proportional
+        least = least_shares(self.problem, survey, sigma_lower, sigma_upper)
+        return jnp.where(least.sum() > 0, least, proportional)
 
     def inverse_counts(self, seen: Moments, counts: Array) -> Array:
         """1/T̃ᵢ, counting reused samples if the tuning does; 0 for an arm that gets used up."""
         used = counts + seen.count if self.tuning.practical else counts
         return jnp.where(counts >= self.problem.sampling.unseen(seen.count), 0, 1 / used)
-
-    def worst_variance(self, survey: Survey, weights: Array) -> Array:
-        """The greatest Σ weightsᵢ·(∇ᵢf)² over the box, coordinate by coordinate or jointly."""
-        f, bounds = self.problem.f, self.problem.bounds
-        coordinatewise = times(weights, survey.g_upper**2).sum()
-        if not self.joint or f.structure.separable:
-            return coordinatewise
-        search = bounds if isinstance(bounds, ProjectedGradient) else ProjectedGradient()
-        variance = jax.value_and_grad(lambda y: jnp.sum(weights * f.gradient(y) ** 2))
-        return jnp.fmin(coordinatewise, search.maximize(variance, survey.low, survey.high))
 
     def report_box(self, state: State, survey: Survey) -> State:
         """The interval that the box alone gives, for a run that stops before its final batch."""
@@ -231,10 +188,9 @@ class Listing(Node):
         fresh = self.problem.sampling.unseen_share(seen.count)
         return (1 - fresh) * seen.mean + fresh * batch.mean
 
-    def finish(self, state: State, batch: Moments, means: Array, bias: Numeric = 0.0) -> State:
-        """Return f(means) − bias, which is within ε, and f's rounding, if the stopping rule held."""
-        before, value = state.progress, self.problem.f(means) - bias
-        rounding = self.problem.f.rounding_error(means)
+    def finish(self, state: State, batch: Moments, means: Array, value: Array) -> State:
+        """Return `value`, which is within ε, and f's rounding, if the stopping rule held."""
+        before, rounding = state.progress, self.problem.f.rounding_error(means)
         progress = replace(
             before,
             value=value,
@@ -249,8 +205,8 @@ class Listing(Node):
         )
         return replace(state, progress=progress, seen=state.seen.merge(batch))
 
-    def choose_final(self, state: State, counts: Array, rule_holds: Array) -> State:
-        """Go on to the final batch if the stopping rule holds, else to the next round."""
+    def final_batch_if(self, rule_holds: Array, state: State, counts: Array) -> State:
+        """Draw `counts` next if the stopping rule holds, else go on to the next round."""
         last = state.progress.rounds >= self.tuning.last_round
         phase = jnp.where(rule_holds | last, FINAL, UNIFORM).astype(jnp.int32)
         return replace(state, phase=phase, chosen=counts, rule_holds=rule_holds)
@@ -274,18 +230,11 @@ class KnownScaleListing(Listing):
         """L in the rescaled coordinates."""
         return self.lipschitz * self.scale.max() ** 2
 
-    def explore(self, state: State, batch: Moments) -> tuple[State, Array]:
-        """The lines that both listings share, from the uniform batch to T̃."""
-        n, delta = self.problem.n, self.problem.delta
-        state = self.take_uniform_batch(state, batch)
-        r = state.progress.rounds
-        # Cᵣ
+    def box_width(self, state: State) -> Array:
+        """Cᵣ, in each arm's own unit."""
+        n, r, delta = self.problem.n, state.progress.rounds, self.problem.delta
         level = -jnp.log(delta) if self.tuning.practical else 2 * jnp.log(12 * n * r**2.0 / delta)
-        survey = self.survey(state.seen, self.scale * jnp.sqrt(level / state.uniform_pulls))
-        counts = self.final_counts(self.shares(times(survey.g_lower, self.scale)), r)
-        weights = self.scale**2 * self.inverse_counts(state.seen, counts)
-        state = replace(state, variance=self.worst_variance(survey, weights))
-        return self.report_box(state, survey), counts
+        return self.scale * jnp.sqrt(level / state.uniform_pulls)
 
 
 def report(state: State, value: Array, width: Array) -> State:

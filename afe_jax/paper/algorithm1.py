@@ -1,5 +1,6 @@
-"""Algorithm 1: adaptive function approximation."""
+"""Algorithm 1: adaptive function approximation. The line numbers are those of its listing."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,7 +13,8 @@ from afe_jax._core.objective import Function
 from afe_jax._drivers.run import run
 from afe_jax.bounds import Bounds
 from afe_jax.oracles import Oracle
-from afe_jax.paper._listing import UNIFORM, KnownScaleListing, State, as_problem
+from afe_jax.paper._listing import UNIFORM, KnownScaleListing, State, as_problem, round_up
+from afe_jax.paper._survey import survey_box, worst_variance
 from afe_jax.paper.tuning import Tuning
 from afe_jax.result import Result
 
@@ -22,16 +24,33 @@ class Algorithm1(KnownScaleListing):
         n, delta = self.problem.n, self.problem.delta
         return 17 * self.curvature * n**2 * jnp.log(12 * n / delta) / self.epsilon  # line 2
 
-    def update(self, state: State, batch: Moments) -> State:
+    def update(self, state: State, batch: Moments) -> State:  # line 3, a batch at a time
         return jax.lax.cond(state.phase == UNIFORM, self.check, self.conclude, state, batch)
 
+    def round_budget(self, r: Array) -> Array:
+        first = self.tuning.first_budget(self.first_budget(), self.problem.n)
+        return first * self.tuning.growth**r  # line 4
+
+    def uniform_count(self, r: Array) -> Array:
+        return jnp.ceil(self.round_budget(r) / self.problem.n)  # line 5
+
     def check(self, state: State, batch: Moments) -> State:
-        state, counts = self.explore(state, batch)  # lines 4 to 9
-        allowed = self.epsilon**2 / (16 * jnp.log(6 / self.problem.delta))
-        return self.choose_final(state, counts, state.variance <= allowed)  # line 10
+        problem, tuning, sigma = self.problem, self.tuning, self.scale
+        state, r = self.begin_round(state)
+        state = replace(state, seen=state.seen.merge(batch))  # line 6
+        survey = survey_box(problem, state.seen, self.box_width(state))  # line 7
+        alpha = self.frequencies(survey, sigma, sigma)  # line 8
+        shares = tuning.greed_in(r) * alpha + tuning.floor(problem.n)
+        counts = round_up(shares * self.round_budget(r))  # line 9
+
+        weights = sigma**2 * self.inverse_counts(state.seen, counts)
+        variance = worst_variance(problem, survey, weights, self.joint)
+        rule_holds = variance <= self.epsilon**2 / (16 * jnp.log(6 / problem.delta))  # line 10
+        return self.final_batch_if(rule_holds, self.report_box(state, survey), counts)
 
     def conclude(self, state: State, batch: Moments) -> State:
-        return self.finish(state, batch, self.final_means(state.seen, batch))  # lines 11 and 12
+        means = self.final_means(state.seen, batch)  # line 11
+        return self.finish(state, batch, means, self.problem.f(means))  # line 12
 
 
 def estimate(

@@ -1,4 +1,4 @@
-"""Algorithm 2: adaptive thresholding."""
+"""Algorithm 2: adaptive thresholding. The line numbers are those of its listing."""
 
 from dataclasses import replace
 from typing import Any
@@ -15,7 +15,16 @@ from afe_jax._core.progress import first_status
 from afe_jax._drivers.run import run
 from afe_jax.bounds import Bounds
 from afe_jax.oracles import Oracle
-from afe_jax.paper._listing import FINAL, UNIFORM, KnownScaleListing, State, as_problem, report
+from afe_jax.paper._listing import (
+    FINAL,
+    UNIFORM,
+    KnownScaleListing,
+    State,
+    as_problem,
+    report,
+    round_up,
+)
+from afe_jax.paper._survey import survey_box, worst_variance
 from afe_jax.paper.tuning import Tuning
 from afe_jax.result import Result, Status
 
@@ -30,20 +39,33 @@ class Algorithm2(KnownScaleListing):
     def is_valid(self) -> Array:
         return checks.finite(self.tau) & checks.nonnegative(self.epsilon)
 
-    def first_budget(self) -> Array:
-        return jnp.float64(self.problem.n)  # line 3
-
     def status_at_limit(self) -> Any:
         return first_status(
             (self.epsilon == 0, Status.NEEDS_EPSILON), (True, Status.TOO_MANY_PULLS)
         )
 
-    def update(self, state: State, batch: Moments) -> State:
+    def update(self, state: State, batch: Moments) -> State:  # line 2, a batch at a time
         return jax.lax.cond(state.phase == UNIFORM, self.allocate, self.decide, state, batch)
 
+    def round_budget(self, r: Array) -> Array:
+        return self.problem.n * self.tuning.growth**r  # line 3
+
+    def uniform_count(self, r: Array) -> Array:
+        return jnp.ceil(self.round_budget(r) / self.problem.n)  # line 4
+
     def allocate(self, state: State, batch: Moments) -> State:
-        state, counts = self.explore(state, batch)  # lines 4 to 8
-        return replace(state, phase=jnp.int32(FINAL), chosen=counts)
+        problem, tuning, sigma = self.problem, self.tuning, self.scale
+        state, r = self.begin_round(state)
+        state = replace(state, seen=state.seen.merge(batch))  # line 5
+        survey = survey_box(problem, state.seen, self.box_width(state))  # line 6
+        alpha = self.frequencies(survey, sigma, sigma)  # line 7
+        shares = tuning.greed_in(r) * alpha + tuning.floor(problem.n)
+        counts = round_up(shares * self.round_budget(r))  # line 8
+
+        weights = sigma**2 * self.inverse_counts(state.seen, counts)
+        variance = worst_variance(problem, survey, weights, self.joint)
+        state = self.report_box(state, survey)
+        return replace(state, phase=jnp.int32(FINAL), chosen=counts, variance=variance)
 
     def decide(self, state: State, batch: Moments) -> State:
         n, r, delta = self.problem.n, state.progress.rounds, self.problem.delta

@@ -28,6 +28,7 @@ from afe_jax.paper._listing import (
     as_problem,
     round_up,
 )
+from afe_jax.paper._survey import survey_box, worst_variance
 from afe_jax.paper.tuning import Tuning
 from afe_jax.result import Result, Status
 
@@ -50,9 +51,13 @@ class Algorithm3(Listing):
         """The width of each arm's range; 0 without one."""
         return self.problem.noise.magnitude() + jnp.zeros(self.problem.n)
 
-    def first_budget(self) -> Array:
+    def round_budget(self, r: Array) -> Array:
         n, curvature = self.problem.n, self.lipschitz * self.span.max() ** 2
-        return 2 * n**2 * curvature * jnp.log(8 * n / self.problem.delta) / self.epsilon  # line 2
+        first = 2 * n**2 * curvature * jnp.log(8 * n / self.problem.delta) / self.epsilon  # line 2
+        return self.tuning.first_budget(first, n) * self.tuning.growth**r  # line 4
+
+    def uniform_count(self, r: Array) -> Array:
+        return jnp.ceil(self.round_budget(r) / self.problem.n)  # line 5
 
     def update(self, state: State, batch: Moments) -> State:
         steps = [self.weigh_deviations, self.check, self.conclude]
@@ -79,42 +84,44 @@ class Algorithm3(Listing):
         return widths(self.problem, seen)
 
     def weigh_deviations(self, state: State, batch: Moments) -> State:
-        state = self.take_uniform_batch(state, batch)  # lines 4 to 6; β does not use line 7
+        problem = self.problem
+        state, r = self.begin_round(state)
+        state = replace(state, seen=state.seen.merge(batch))  # line 6; β does not use line 7
         sigma = self.rescaled(self.deviations(state.seen).lower)
         beta = self.shares(sigma)  # line 8
-        if not self.problem.bounds.is_separable(
-            self.problem.f
-        ):  # then the widest interval matters too
-            beta += self.shares(sigma**2)
-        budget = self.round_budget(state.progress.rounds)
-        counts = round_up(self.tuning.with_floor(beta) * budget)  # line 9
+        if not problem.bounds.is_separable(problem.f):
+            beta += self.shares(sigma**2)  # then the widest interval matters too
+        counts = round_up((beta + self.tuning.floor(problem.n)) * self.round_budget(r))  # line 9
         return replace(state, phase=jnp.int32(BY_DEVIATION), chosen=counts)
 
     def check(self, state: State, batch: Moments) -> State:
         n, delta, epsilon = self.problem.n, self.problem.delta, self.epsilon
         state = replace(state, seen=state.seen.merge(batch))  # line 10
         sigma = self.deviations(state.seen)
-        survey = self.survey(state.seen, sigma.mean_width)
+        survey = survey_box(self.problem, state.seen, sigma.mean_width)
 
-        alpha = self.shares(times(survey.g_lower, sigma.lower))  # line 11
+        alpha = self.frequencies(survey, sigma.lower, sigma.upper)  # line 11
         if self.improved_alpha:
             alpha += self.shares(survey.g_lower / self.rescaled(1.0))
             alpha += self.shares(self.rescaled(sigma.lower) ** 2)
-        counts = self.final_counts(alpha, state.progress.rounds)  # line 12
+        r = state.progress.rounds
+        shares = self.tuning.greed_in(r) * alpha + self.tuning.floor(n)
+        counts = round_up(shares * self.round_budget(r))  # line 12
 
         inverse = self.inverse_counts(state.seen, counts)  # line 13
         mean_variances = times(sigma.upper**2, inverse)
-        variance = self.worst_variance(survey, mean_variances)
+        variance = worst_variance(self.problem, survey, mean_variances, self.joint)
         largest_step = times(survey.g_upper, self.span * inverse).max()
         rule_holds = variance + epsilon / 3 * largest_step <= epsilon**2 / (8 * jnp.log(8 / delta))
         if not isinstance(self.problem.noise, Bounded):
             # B₀ cannot bound the second-order error while σ is unknown, so the rule does.
             second_order = times(self.lipschitz * jnp.log(8 * n / delta), mean_variances.sum())
             rule_holds &= second_order <= epsilon / 2
-        return self.choose_final(self.report_box(state, survey), counts, rule_holds)
+        return self.final_batch_if(rule_holds, self.report_box(state, survey), counts)
 
     def conclude(self, state: State, batch: Moments) -> State:
-        return self.finish(state, batch, self.final_means(state.seen, batch))  # lines 14 and 15
+        means = self.final_means(state.seen, batch)  # line 14
+        return self.finish(state, batch, means, self.problem.f(means))  # line 15
 
     def rescaled(self, length: Numeric) -> Array:
         return length / jnp.where(self.span > 0, self.span, 1)

@@ -39,7 +39,7 @@ class Corollary1(Algorithm1):
         unseen = self.problem.sampling.unseen_share(state.seen.count + batch.count)
         bias = times(self.scale**2 * unseen, self.inverse_counts(state.seen, batch.count)).sum()
         means = self.final_means(state.seen, batch)
-        return self.finish(state, batch, means, bias * self.lipschitz / 2)
+        return self.finish(state, batch, means, self.problem.f(means) - bias * self.lipschitz / 2)
 
     def doubts(self, state: State) -> Array:
         # The proof takes σᵢ² to be the variance. A declared scale only bounds it, so the theorem

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from afe_jax._core import checks
-from afe_jax._core.arrays import Array
+from afe_jax._core.arrays import Array, Numeric
 from afe_jax._core.pytree import Node
 
 _LEAST_GROWTH = 1.05  # keeps every run under a thousand rounds
@@ -24,9 +24,11 @@ class Tuning(Node):
             practical.
         last_round: finish in this round even if the stopping rule does not hold, as the paper's
             error-against-budget plots do. The status is then `BUDGET_EXHAUSTED`.
+        joint_alpha: use the appendix's other frequencies: αᵢ is the least that |∇ᵢf|/‖∇f‖₁ can be
+            over the box. They sum to at most 1, and the guarantee is unchanged.
     """
 
-    static = ("practical",)
+    static = ("practical", "joint_alpha")
 
     def __init__(
         self,
@@ -35,8 +37,9 @@ class Tuning(Node):
         growth: Any = 2.0,
         greed: Any = None,
         last_round: Any = None,
+        joint_alpha: bool = False,
     ) -> None:
-        self.practical = bool(practical)
+        self.practical, self.joint_alpha = bool(practical), bool(joint_alpha)
         self.growth = checks.as_scalar("growth", growth)
         checks.require(
             "growth", self.growth, lambda g: g >= _LEAST_GROWTH, f"at least {_LEAST_GROWTH}"
@@ -54,14 +57,17 @@ class Tuning(Node):
     def is_valid(self) -> Array:
         return (self.growth >= _LEAST_GROWTH) & (self.greed > 0) & (self.last_round > 0)
 
-    def round_budget(self, proved_start: Array, n: int, r: Array) -> Array:
-        """Bᵣ. B₀ is at least n, or a linear f would never get a budget."""
-        start = n if self.practical else jnp.maximum(proved_start, n)
-        return start * self.growth**r
+    def first_budget(self, proved: Numeric, n: int) -> Numeric:
+        """B₀. It is at least n, or a linear f would never get a budget."""
+        return n if self.practical else jnp.maximum(proved, n)
 
-    def with_floor(self, shares: Array) -> Array:
+    def greed_in(self, r: Array) -> Array:
+        """The factor of α in round r, which is 1 in the listings."""
+        return jnp.minimum(r, self.greed)
+
+    def floor(self, n: int) -> float:
         """The proofs add 1/n to every share; reused samples make that needless."""
-        return shares if self.practical else shares + 1 / shares.size
+        return 0.0 if self.practical else 1 / n
 
 
 def as_tuning(tuning: Any) -> Tuning:

@@ -34,19 +34,22 @@ def frequencies(weights):
     return weights / weights.sum() if weights.any() else np.full(len(weights), 1 / len(weights))
 
 
-def explore(pool, n, budget, r, delta):
+def explore(pool, n, budget, r, delta, joint_alpha=False):
     pool.pull(np.full(n, np.ceil(budget / n)))
     width = np.sqrt(2 * np.log(12 * n * r**2 / delta) / pool.count)
     lower, upper = 2 * np.maximum(abs(pool.mean) - width, 0), 2 * (abs(pool.mean) + width)
-    final = np.ceil((frequencies(lower) + 1 / n) * budget)
+    alpha = frequencies(lower)
+    if joint_alpha and lower.any():
+        alpha = np.array([lower[i] / (lower[i] + np.delete(upper, i).sum()) for i in range(n)])
+    final = np.ceil((alpha + 1 / n) * budget)
     return final, np.sum(upper**2 / final)
 
 
-def algorithm1(draw, n, epsilon, delta, debiased=False):
+def algorithm1(draw, n, epsilon, delta, debiased=False, joint_alpha=False):
     pool = Pool(draw, n)
     start = 17 * L * n ** (1.5 if debiased else 2) * np.log(12 * n / delta) / epsilon
     for r in itertools.count(1):
-        final, variance = explore(pool, n, start * 2**r, r, delta)
+        final, variance = explore(pool, n, start * 2**r, r, delta, joint_alpha)
         if variance <= epsilon**2 / (16 * np.log(6 / delta)):
             return np.sum(pool.pull(final) ** 2 - debiased / final), pool.count, r
 
@@ -82,7 +85,7 @@ def algorithm3(draw, n, epsilon, delta):
     pool, start = Pool(draw, n), 2 * n**2 * L * np.log(8 * n / delta) / epsilon
 
     def widths():
-        # The union is over counts of 1.25^k, where the paper's is over rounds: see docs/paper.md.
+        # The union is over counts of 1.25^k, where the paper's is over rounds: see the departures.
         k = np.floor(np.log(pool.count) / np.log(1.25))
         count, level = 1.25**k, np.log(8 * n * (k - 2) ** 2 / delta)
         wider = level + np.log(4)

@@ -13,6 +13,7 @@ UNKNOWN = afe.oracles.Gaussian(MEANS, SCALE, known_scale=False)
 RANGED = afe.oracles.Bernoulli([0.2, 0.6, 0.03], low=[-4, 0, 1], high=[2, 3, 1.5])
 EPSILON, RUNS, LIPSCHITZ = 0.01, 1000, 2.0
 FAST_SEARCH = afe.bounds.ProjectedGradient(starts=3, steps=4)  # exact for these gradients
+JOINT_ALPHA = afe.paper.Tuning(joint_alpha=True)
 
 
 def coupled(mu):
@@ -44,6 +45,7 @@ def check(run, f, oracle, upper_bound):
         (GAUSSIAN, SCALE, {"bounds": FAST_SEARCH}),
         (GAUSSIAN, SCALE, {"bounds": FAST_SEARCH, "stopping": "joint"}),
         (RANGED, [3, 1.5, 0.25], {"bounds": afe.bounds.Lipschitz(LIPSCHITZ)}),
+        (GAUSSIAN, SCALE, {"bounds": FAST_SEARCH, "tuning": JOINT_ALPHA}),
     ],
 )
 def test_algorithm1(oracle, scale, options):
@@ -91,6 +93,7 @@ def test_corollary1_is_unbiased_where_the_plain_estimate_is_not():
     ("f", "oracle", "options"),
     [
         (separable, RANGED, {}),
+        (separable, UNKNOWN, {"tuning": JOINT_ALPHA}),
         (coupled, RANGED, {"improved_alpha": True}),
         (coupled, UNKNOWN, {}),
     ],

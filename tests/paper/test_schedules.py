@@ -47,6 +47,14 @@ class TestAgainstListings:
         )
         assert_agrees(result, listings.algorithm1(scripted_batch, 5, epsilon, delta))
 
+    def test_algorithm1_with_the_joint_alpha(self, epsilon, delta):
+        tuning = afe.paper.Tuning(joint_alpha=True)
+        result = afe.paper.estimate(
+            sum_of_squares, UNIT, key=KEY, epsilon=epsilon, delta=delta, lipschitz=2, tuning=tuning
+        )
+        expected = listings.algorithm1(scripted_batch, 5, epsilon, delta, joint_alpha=True)
+        assert_agrees(result, expected)
+
     def test_practical_algorithm1(self, epsilon, delta):
         result = afe.paper.estimate(
             sum_of_squares, UNIT, key=KEY, epsilon=epsilon, delta=delta, tuning="practical"
