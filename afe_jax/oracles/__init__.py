@@ -4,6 +4,7 @@ from afe_jax.oracles.base import Batch, Oracle
 from afe_jax.oracles.bernoulli import Bernoulli
 from afe_jax.oracles.callback import Callback
 from afe_jax.oracles.gaussian import Gaussian
+from afe_jax.oracles.matmul import MatMul
 from afe_jax.oracles.matvec import MatVec
 from afe_jax.oracles.population import Population
 from afe_jax.oracles.simulator import Simulator
@@ -13,6 +14,7 @@ __all__ = [
     "Bernoulli",
     "Callback",
     "Gaussian",
+    "MatMul",
     "MatVec",
     "Oracle",
     "Population",

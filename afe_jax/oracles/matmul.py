@@ -1,0 +1,83 @@
+"""The entries of a matrix product as arms."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from afe_jax._core import checks, labels
+from afe_jax._core.arrays import Array
+from afe_jax._core.layout import MAX_ENTRIES, SCALAR
+from afe_jax._core.pytree import updated
+from afe_jax._core.rows import MAX_ROWS
+from afe_jax.noise.base import Noise, as_noise, for_arms
+from afe_jax.oracles._finite import FiniteOracle
+
+
+class MatMul(FiniteOracle):
+    """An arm for each entry of AB, row by row, so that `mu` is `(A @ B).ravel()`.
+
+    For A of shape (m, d) and B of shape (d, p), a sample of entry (i, j) is d·A[i, K]·B[K, j], for
+    a K that this entry has not used yet. An entry that is used up is exact.
+
+    Only the sampled numbers are read, so `noise` must be declared; it describes such a sample. Its
+    parameters may have shape (m, p).
+
+    >>> import jax, numpy as np, afe_jax as afe
+    >>> rng = np.random.default_rng(0)
+    >>> A, B = rng.random((2, 50_000)), rng.random((50_000, 3)) / 50_000
+    >>> oracle = afe.oracles.MatMul(A, B, afe.noise.Bounded(0, 1))
+    >>> result = afe.estimate(lambda mu: mu @ mu, oracle, key=jax.random.key(0), rtol=0.05)
+    >>> bool(result.low <= np.sum((A @ B) ** 2) <= result.high), bool(result.total_pulls < 30_000)
+    (True, True)
+    """
+
+    _layout = SCALAR
+
+    def __init__(self, A: Any, B: Any, noise: Noise) -> None:
+        noise = as_noise(noise)
+        if hasattr(A, "iloc"):
+            B = labels.match_rows("B", B, "A's columns", A.T)
+        self.A, self.B = _as_matrix("A", A), _as_matrix("B", B)
+        (m, d), p = self.A.shape, self.B.shape[1]
+        if len(self.B) != d:
+            raise ValueError(
+                f"B must have a row for each of A's {d:,} columns, but has shape {self.B.shape}."
+            )
+        if d > MAX_ROWS:
+            raise ValueError(f"A has more than {MAX_ROWS:,} columns. Split it into blocks.")
+        if m * p > MAX_ENTRIES:
+            raise ValueError(f"AB has more than {MAX_ENTRIES:,} entries. Split it into blocks.")
+        self.n = m * p
+        self.sizes = np.full(self.n, d)
+        self.noise = for_arms(_per_entry(noise, m, p), self.n, SCALAR)
+
+    def _read(self, arm: Array, row: Array) -> Array:
+        d, p = self.B.shape
+        return self.A[arm // p, row].astype(float) * self.B[row, arm % p].astype(float) * d
+
+
+def _as_matrix(name: str, value: Any) -> jax.Array:
+    is_real_array = isinstance(value, jax.Array | np.ndarray) and value.dtype.kind in "fiub"
+    matrix = jnp.asarray(value if is_real_array else checks.as_float(name, value))
+    if matrix.ndim != 2 or matrix.size == 0:
+        raise ValueError(
+            f"{name} must be a matrix that is not empty, but has shape {matrix.shape}. For a "
+            "matrix and a vector, use afe.oracles.MatVec."
+        )
+    return matrix
+
+
+def _per_entry(noise: Noise, m: int, p: int) -> Noise:
+    """The model with each parameter that broadcasts to (m, p) laid out like the arms."""
+    flat = {}
+    for name in noise.parameters:
+        value = getattr(noise, name)
+        shape = getattr(value, "shape", ())
+        if len(shape) != 2:
+            continue
+        if shape[0] not in (1, m) or shape[1] not in (1, p):
+            raise ValueError(f"{name} must have the shape of AB, {(m, p)}, but has shape {shape}.")
+        flat[name] = (value + np.zeros((m, p))).ravel()
+    return updated(noise, **flat)
