@@ -6,9 +6,12 @@ Series differ in marker or line style as well as colour, so they read in grey to
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from afe_jax._core import checks
+from afe_jax._core.layout import Layout
+from afe_jax._core.parameters import per_output
 from afe_jax.result import Result
 
 if TYPE_CHECKING:
@@ -17,32 +20,81 @@ if TYPE_CHECKING:
 __all__ = ["allocation", "convergence", "gain"]
 
 _BLUE, _VERMILION = "#0072B2", "#D55E00"  # from Okabe and Ito's colour-blind-safe palette
+_MOST_PANELS = 12
+_MOST_TICKS = 40
 
 
-def convergence(result: Result, ax: "Axes | None" = None, *, truth: Any = None) -> "Axes":
-    """Each round's estimate and interval, against the samples so far. Needs `history=True`."""
+def convergence(
+    result: Result, ax: "Axes | None" = None, *, truth: Any = None, output: str | int | None = None
+) -> "Axes":
+    """Each round's estimate and interval, against the samples so far. Needs `history=True`.
+
+    An interval with an infinite end is a dotted line to the edge of the plot.
+
+    Args:
+        truth: a value to mark: one number, or with the structure of f's output.
+        output: which of several outputs to draw, by its name in `print(result)` or its position
+            there. By default each gets a panel of a new figure, and the first panel is returned.
+    """
     _check_one_run(result)
     if result.history is None:
         raise ValueError("This result has no history. Run it with history=True.")
-    history, rounds = result.history, int(result.rounds)
-    pulls, value, low, high = (
-        np.asarray(column)[:rounds]
-        for column in (history.pulls, history.value, history.low, history.high)
+    history, outputs, rounds = result.history, Layout.of(result.value), int(result.rounds)
+    chosen = _choose_outputs(outputs.names, output, 1 if ax is not None else _MOST_PANELS)
+    pulls = np.asarray(history.pulls)
+    value, low, high = (
+        np.reshape(outputs.flatten(column, pulls.shape), (pulls.size, -1))[:rounds]
+        for column in jax.device_get((history.value, history.low, history.high))
     )
-    ax = _axes(ax)
-    bounded = np.isfinite(low) & np.isfinite(high)
-    ax.fill_between(pulls[bounded], low[bounded], high[bounded], color=_BLUE, alpha=0.2, lw=0)
-    ax.vlines(pulls[bounded], low[bounded], high[bounded], color=_BLUE, lw=1, label="interval")
-    ax.plot(pulls, value, "o-", color=_BLUE, markersize=4, label="estimate")
     if truth is not None:
-        ax.axhline(float(truth), color=_VERMILION, linestyle="--", label="true value")
+        truth = np.ravel(per_output("truth", truth, outputs, checks.finite))
+    panels = [ax] if ax is not None else _panels(len(chosen))
+    for panel, k in zip(panels, chosen, strict=True):
+        panel.plot(pulls[:rounds], value[:, k], "o-", color=_BLUE, markersize=4, label="estimate")
+        if truth is not None:
+            panel.axhline(truth[k], color=_VERMILION, linestyle="--", label="true value")
+        _draw_intervals(panel, pulls[:rounds], value[:, k], low[:, k], high[:, k])
+        name = outputs.names[k]
+        panel.set(xlabel="samples", ylabel=f"f(μ){name}" if outputs.is_array else name)
+        panel.set_xscale("log" if pulls[:rounds].any() else "linear")
+        panel.legend()
+    return panels[0]
+
+
+def _choose_outputs(names: list[str], output: str | int | None, room: int) -> list[int]:
+    choices = ", ".join(map(repr, names[:_MOST_PANELS])) + ", …" * (len(names) > _MOST_PANELS)
+    if output is None:
+        if len(names) > room:
+            raise ValueError(f"f has {len(names):,} outputs. Pick one with output=: {choices}.")
+        return list(range(len(names)))
+    if isinstance(output, str) and output in names:
+        return [names.index(output)]
+    if isinstance(output, int | np.integer) and -len(names) <= output < len(names):
+        return [int(output)]
+    if names == [""]:
+        raise ValueError(f"f returns one number, so leave out output={output!r}.")
+    raise ValueError(f"output must be one of {choices}, or its position, but is {output!r}.")
+
+
+def _draw_intervals(
+    ax: "Axes", pulls: np.ndarray, value: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> None:
+    bounded = np.isfinite(low) & np.isfinite(high)
+    ax.fill_between(pulls, low, high, where=bounded.tolist(), color=_BLUE, alpha=0.2, lw=0)
+    if bounded.any():
+        ax.vlines(pulls[bounded], low[bounded], high[bounded], color=_BLUE, lw=1, label="interval")
+    for end in (low, high):
+        ax.update_datalim(np.column_stack([pulls, end])[np.isfinite(end)])
+    ax.autoscale_view()
+    bottom, top = ax.get_ylim()
     if bounded.any() and (width := (high - low)[bounded][-1]) > 0:
         # The first intervals can be so wide that they would flatten the rest.
-        middle, (bottom, top) = value[bounded][-1], ax.get_ylim()
-        ax.set_ylim(max(bottom, middle - 25 * width), min(top, middle + 25 * width))
-    ax.set(xscale="log" if rounds else "linear", xlabel="samples", ylabel="f(μ)")
-    ax.legend()
-    return ax
+        middle = value[bounded][-1]
+        bottom, top = np.fmax(bottom, middle - 25 * width), np.fmin(top, middle + 25 * width)
+    ax.set_ylim(bottom, top)
+    if not bounded.all():
+        ends = np.fmax(low[~bounded], bottom), np.fmin(high[~bounded], top)
+        ax.vlines(pulls[~bounded], *ends, color="grey", linestyles=":", label="unbounded")
 
 
 def allocation(
@@ -52,7 +104,10 @@ def allocation(
     optimal: Any = None,
     labels: Sequence[Any] | None = None,
 ) -> "Axes":
-    """The samples of each arm, beside the shares from `afe.theory.optimal_allocation` if given."""
+    """The samples of each arm, beside the shares from `afe.theory.optimal_allocation` if given.
+
+    `labels` names the arms, as `oracle.labels` and `study.labels` do.
+    """
     _check_one_run(result)
     pulls = np.asarray(result.pulls)
     arms = np.arange(pulls.size)
@@ -71,7 +126,8 @@ def allocation(
     if labels is None:
         ax.locator_params(axis="x", integer=True)
     else:
-        ax.set_xticks(arms, [str(label) for label in labels], rotation=45, ha="right")
+        step = -(-pulls.size // _MOST_TICKS)
+        ax.set_xticks(arms[::step], list(map(str, labels))[::step], rotation=45, ha="right")
     ax.set(xlabel="arm", ylabel="samples")
     ax.margins(y=0.15)  # room for the legend above the bars
     ax.legend(ncols=3, loc="upper center")
@@ -107,11 +163,17 @@ def gain(
 
 
 def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
+    return _panels(1)[0] if ax is None else ax
+
+
+def _panels(count: int) -> list["Axes"]:
     from matplotlib import pyplot  # slow to import
 
-    return pyplot.subplots(layout="constrained")[1]
+    columns = min(count, 3)
+    rows = -(-count // columns)
+    size = None if count == 1 else (4.2 * columns, 3.4 * rows)
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
 def _check_one_run(result: Result) -> None:
