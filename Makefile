@@ -5,7 +5,8 @@ RUN := $(VENV)/bin/python -m
 FIGURES := figure1_gain figure2_matvec figure3_bernoulli table1_wall_clock appendix_panels \
 	lp_gain threshold_cost
 
-.PHONY: demo test test-end-to-end lint figures samples bench bench-peers
+.PHONY: demo test test-end-to-end test-slow test-default-flags lint docs notebooks figures \
+	samples bench bench-peers
 
 demo: $(VENV)/.base
 	@$(RUN) scripts.demo
@@ -16,10 +17,24 @@ test: $(VENV)/.with-dev
 test-end-to-end: $(VENV)/.with-dev
 	$(RUN) pytest -n 2 -m end_to_end $(ARGS)
 
+test-slow: $(VENV)/.with-dev
+	$(RUN) pytest -n 2 -m slow $(ARGS)
+
+# The other tests compile with quicker XLA flags than users have.
+test-default-flags: $(VENV)/.with-dev
+	XLA_FLAGS="" $(RUN) pytest -n 2 --dist loadfile \
+		tests/anytime/test_coverage.py tests/paper/test_coverage.py $(ARGS)
+
 lint: $(VENV)/.with-dev
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
+
+docs: $(VENV)/.with-docs
+	$(RUN) mkdocs build --strict $(ARGS)
+
+notebooks: $(VENV)/.with-dev
+	$(RUN) scripts.run_notebooks $(ARGS)
 
 figures: $(VENV)/.base
 	for script in $(FIGURES); do $(RUN) scripts.$$script $(ARGS) || exit 1; done
