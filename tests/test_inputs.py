@@ -37,7 +37,9 @@ ENTRY_POINTS = [
         ({"bounds": afe.bounds.Interval}, TypeError, "bounds must be an instance"),
         ({"args": np.ones(2)}, TypeError, r"args=\(value,\)"),
         ({"oracle": [0.5]}, TypeError, "oracle must be"),
-        ({"f": lambda mu: mu}, ValueError, "real scalar"),
+        ({"f": lambda mu: 1j * mu[0]}, ValueError, "real numbers"),
+        ({"f": lambda mu: None}, TypeError, "must return a number"),
+        ({"f": lambda mu: mu[1] - mu[2]}, IndexError, "index 2 of an axis of length 2"),
         ({"f": lambda mu: np.exp(mu).sum()}, TypeError, "jax.numpy"),
         ({"f": lambda mu: math.exp(mu[0])}, TypeError, "jax.numpy"),
         ({"f": lambda mu: mu[0] if mu[0] > 0 else 0.0}, TypeError, "jnp.where"),
@@ -46,6 +48,13 @@ ENTRY_POINTS = [
 def test_entry_points(entry_point, change, error, message):
     with pytest.raises(error, match=message):
         entry_point(**{"f": jnp.sum, "oracle": COINS, "key": KEY, "epsilon": 0.1, **change})
+
+
+@pytest.mark.parametrize("entry_point", ENTRY_POINTS[2:])
+def test_the_papers_algorithms_refuse_several_outputs_or_values(entry_point):
+    for f, oracle in ((lambda mu: mu, COINS), (jnp.sum, Gaussian(np.ones((2, 2))))):
+        with pytest.raises(ValueError, match=r"real scalar.*Use afe\.estimate"):
+            entry_point(f, oracle, key=KEY, epsilon=0.1)
 
 
 @pytest.mark.parametrize(

@@ -4,13 +4,16 @@ An array over the arms has shape (n,). One over the coordinates of μ has shape 
 one number, and (n, d) if it has d values. The helpers here hide that difference.
 """
 
+from typing import TypeAlias, cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 # Concrete input stays in NumPy, where checking it compiles nothing and works under a caller's jit.
-Array = jax.Array | np.ndarray
-Numeric = Array | np.number | np.bool_ | float
+Array: TypeAlias = jax.Array | np.ndarray
+Numeric: TypeAlias = Array | np.number | np.bool_ | float
+Flag: TypeAlias = Array | np.bool_ | bool  # what & and | take
 
 
 def times(a: Numeric, b: Numeric) -> jax.Array:
@@ -29,7 +32,7 @@ def over_values(coordinates: Array) -> Array:
 
 
 def any_value(coordinates: Array) -> Array:
-    return coordinates if coordinates.ndim == 1 else coordinates.any(axis=1)
+    return coordinates if coordinates.ndim == 1 else cast(Array, coordinates.any(axis=1))
 
 
 def outer(a: Array, b: Array) -> Array:

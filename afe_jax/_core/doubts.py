@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._core.arrays import Array, Numeric
+from afe_jax._core.arrays import Array, Flag
 
 
 class Doubt(enum.IntFlag):
@@ -76,7 +76,7 @@ _REASONS = {
 }
 
 
-def collect(*cases: tuple[Numeric, Doubt]) -> Array:
+def collect(*cases: tuple[Flag, Doubt]) -> Array:
     """The bits of the cases that hold."""
     bits: Any = jnp.int32(0)
     for holds, doubt in cases:

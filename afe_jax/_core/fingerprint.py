@@ -54,6 +54,11 @@ def inner_jaxprs(eqn: Any) -> Iterator[Any]:
                 yield item
 
 
+def opened(jaxpr: Any) -> Any:
+    """A jaxpr, from one that may be closed."""
+    return getattr(jaxpr, "jaxpr", jaxpr)
+
+
 def _form(jaxpr: core.Jaxpr) -> _Form:
     if jaxpr in _forms:
         return _forms[jaxpr]
@@ -71,7 +76,7 @@ def _form(jaxpr: core.Jaxpr) -> _Form:
 
     def parameter(value: Any) -> Hashable:
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-            inner = _form(getattr(value, "jaxpr", value))
+            inner = _form(opened(value))
             constants.extend((*inner.constants, *getattr(value, "consts", ())))
             names.update(inner.primitives)
             return inner.equations
@@ -106,5 +111,5 @@ def _by_value(constant: Any) -> Hashable:
     return (
         array.dtype.name,
         array.shape,
-        hashlib.sha256(np.ascontiguousarray(array).view(np.uint8)).digest(),
+        hashlib.sha256(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data).digest(),
     )

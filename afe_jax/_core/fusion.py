@@ -5,7 +5,7 @@ import jax
 from afe_jax._core.arrays import Array
 
 
-def computed_once(x: Array) -> Array:
+def computed_once(x: Array) -> jax.Array:
     """x, stored in memory.
 
     XLA copies a chain of cheap operations, however long, into every kernel that uses its result,

@@ -79,7 +79,8 @@ def bind(f: Function, n: int, args: Any = (), sample: Layout = SCALAR) -> Object
     shape, layouts = (n, *sample.shape), []
 
     def flat(data: Any, y: jax.Array) -> Array:
-        value = _call(*data, sample.unflatten(y.reshape(shape)), sample.describe((n,)))
+        f, args = data
+        value = _call(f, args, sample.unflatten(y.reshape(shape)), sample.describe((n,)))
         layouts.append(Layout.of(value))
         check_size(n, sample, layouts[0])
         return layouts[0].flatten(value)

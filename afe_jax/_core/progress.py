@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._core.arrays import Array, Numeric, any_value
+from afe_jax._core.arrays import Array, Flag, Numeric, any_value
 from afe_jax._core.moments import Moments
 from afe_jax._core.problem import Problem
 from afe_jax._core.pytree import record
@@ -28,7 +28,7 @@ class Progress:
     tied: Array | None  # (n,) whether an arm has ever given ties, if they go against the model
 
     @staticmethod
-    def start(problem: Problem, seen: Moments, valid: Numeric) -> "Progress":
+    def start(problem: Problem, seen: Moments, valid: Flag) -> "Progress":
         zeros, has_ties = jnp.zeros(problem.f.outputs.shape), problem.noise.finds_ties(seen)
         return Progress(
             request=jnp.zeros(problem.n),
@@ -47,7 +47,7 @@ class Progress:
         return self.status == Status.RUNNING.value
 
     @property
-    def is_bounded(self) -> Numeric:
+    def is_bounded(self) -> Flag:
         return ((self.low > -np.inf) & (self.high < np.inf)).all()
 
     def with_ties(self, ties: Array) -> "Progress":
@@ -62,7 +62,7 @@ class Progress:
         )
 
 
-def first_status(*cases: tuple[Numeric, Any]) -> Array:
+def first_status(*cases: tuple[Flag, Any]) -> Array:
     """The status of the first case that holds, or RUNNING."""
     status: Any = np.int32(Status.RUNNING)
     for holds, code in reversed(cases):

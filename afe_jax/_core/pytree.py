@@ -96,7 +96,7 @@ class _Skeleton(NamedTuple):
         )
 
 
-def partition(tree: Any) -> tuple[list[Any], Callable[[Iterable[Any]], Any]]:
+def partition(tree: Any) -> tuple[list[Any], _Skeleton]:
     """A pytree's arrays, and a hashable function that rebuilds the pytree from them."""
     leaves, treedef = jax.tree.flatten(tree)
     statics = tuple(None if is_array(leaf) else Static(leaf) for leaf in leaves)

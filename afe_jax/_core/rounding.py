@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from afe_jax._core.arrays import Array
-from afe_jax._core.fingerprint import inner_jaxprs
+from afe_jax._core.fingerprint import inner_jaxprs, opened
 from afe_jax._core.sums import total
 from afe_jax._core.traced import Traced
 
@@ -20,7 +20,8 @@ FLOAT64_ERROR = 2.0**-49  # 16 roundings, which leaves room for those of a long 
 
 _EXACT = {
     "broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "gather", "neg", "pad", "reshape",
-    "rev", "select_n", "slice", "split", "squeeze", "stack", "stop_gradient", "transpose", "unstack",
+    "rev", "select_n", "slice", "split", "squeeze", "stack", "stop_gradient", "transpose",
+    "unstack",
 }  # fmt: skip
 _PRODUCTS = {"mul", "div"}  # a nudge of the first operand is a nudge of the result
 
@@ -47,7 +48,7 @@ def relative_error(eqn: Any) -> float:
 def coarsest_error(jaxpr: Any) -> float:
     """The relative error of the least precise step."""
     steps = [FLOAT64_ERROR]
-    for eqn in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+    for eqn in opened(jaxpr).eqns:
         steps += [relative_error(eqn), *map(coarsest_error, inner_jaxprs(eqn))]
     return max(steps)
 
@@ -75,7 +76,8 @@ def rounding_error(traced: Traced, pick: Callable[[Any], Array], y: Array) -> Ar
     for effect, error in zip(effects, errors, strict=True):
         size = error * jnp.where(jnp.isfinite(effect), jnp.abs(effect), 0).astype(float)
         by_shape[size.shape] = by_shape.get(size.shape, 0) + size
-    return sum(total(size.ravel()) if size.ndim else size for size in by_shape.values())
+    scalars = by_shape.pop(())
+    return sum((total(size.ravel()) for size in by_shape.values()), scalars)
 
 
 def _is_float(atom: Any) -> bool:

@@ -15,7 +15,7 @@ from jax.extend import core
 from afe_jax._core.fingerprint import Fingerprint, fingerprint
 from afe_jax._core.pytree import is_array, partition
 
-_JITTED = type(jax.jit(lambda: None))
+_JITTED: Any = type(jax.jit(lambda: None))
 
 
 @dataclasses.dataclass(frozen=True)

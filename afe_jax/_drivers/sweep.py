@@ -125,7 +125,7 @@ def _call(traced: Traced, *inputs: Any) -> Any:
 
 
 def _run_chunk(
-    run: Callable[..., Any], mesh: Mesh, _: Any, key_data: Array, indices: Array, inputs: Any
+    run: Callable[..., Any], mesh: Mesh, _: Any, key_data: jax.Array, indices: Array, inputs: Any
 ) -> Any:
     def on_device(key_data: jax.Array, indices: Array, inputs: Any) -> Any:
         key = jax.random.wrap_key_data(key_data, impl=checks.KEY_IMPL)

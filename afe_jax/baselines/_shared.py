@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from afe_jax._core import checks
 from afe_jax._core.arrays import Array, Numeric
@@ -39,7 +40,7 @@ def as_problem(
         allocation="uniform",
         guarantee=None,
     )
-    problem.oracle_limit = checks.as_float("most", most)
+    problem.oracle_limit = np.array(most, float)
     return problem
 
 

@@ -50,7 +50,7 @@ def _mentions_randomness(item: Any) -> bool:
 
 
 def _states(generators: list[Any]) -> list[bytes]:
-    states: list[Any] = [np.random.get_bit_generator().state, random.getstate()]
+    states: list[Any] = [np.random.get_state(legacy=False), random.getstate()]
     for generator in generators:
         if isinstance(generator, np.random.Generator):
             states.append(generator.bit_generator.state)

@@ -90,8 +90,7 @@ class Simulator(Oracle):
         return draw_ragged(sampler, counts, self.chunk_size, layout)
 
     def _check_indices(self, traced: Traced) -> None:
-        key = _key_and_arm()[0]
-        if bad := find_bad_index(traced, key, np.int32(self.n - 1)):
+        if bad := find_bad_index(traced, None, np.int32(self.n - 1)):
             raise IndexError(
                 f"For arm {self.n - 1}, sample uses index {bad.position} of an axis of length "
                 f"{bad.length}, which JAX would silently clamp. Check that n = {self.n} is right."

@@ -91,7 +91,10 @@ def test_a_hopeless_goal_is_refused_early():
     ("sample", "error", "message"),
     [
         (lambda key, arm: [0.1, 0.2][arm], TypeError, "Callback"),
-        (lambda key, arm: jnp.zeros(2), ValueError, "one number"),
+        (lambda key, arm: jnp.zeros(257), ValueError, "1 to 256 values"),
+        (lambda key, arm: None, TypeError, "real numbers"),
+        (lambda key, arm: 1j * jax.random.uniform(key), TypeError, "imaginary part"),
+        (lambda key, arm: POWERS[:1][arm], IndexError, "n = 2 is right"),
     ],
 )
 def test_a_bad_sample_function_is_explained(sample, error, message):
