@@ -13,6 +13,7 @@ from afe_jax._core.objective import Function, Objective
 from afe_jax._core.pytree import jit_arrays
 from afe_jax.bounds.base import Bounds, as_box, unbounded_where_nan
 from afe_jax.bounds.quadratic import quadratic_remainder
+from afe_jax.bounds.ratio import ratio_remainder
 from afe_jax.bounds.region import Region, Remainder
 from afe_jax.bounds.remainder_search import scatter, search_remainder
 
@@ -23,9 +24,9 @@ Landscape = Callable[[Array], tuple[Array, Array]]
 class ProjectedGradient(Bounds):
     """Finds extrema by projected-gradient search from several starts. Needs nothing but f.
 
-    A local search can miss a narrow extremum, so for a nonlinear f the result is not
-    `certified`. An affine f skips the search, and in the anytime algorithm so does a separable
-    quadratic.
+    A local search can miss a narrow extremum, so its result is not `certified`. An affine f needs
+    no search. In the anytime algorithm, neither does a sum of squares or a ratio of affine
+    functions: they are bounded in closed form, and certified.
 
     Args:
         starts, steps: of each of the 2n searches of `gradient_range`, which the paper's
@@ -64,8 +65,15 @@ class ProjectedGradient(Bounds):
     def gradient_range(self, f: Function, low: Any, high: Any, *args: Any) -> tuple[Array, Array]:
         return _gradient_range(self, *as_box(f, low, high, args))
 
+    def proves(self, f: Objective) -> bool:
+        """Only what was read from f's jaxpr counts, and never a declared `separable`."""
+        found = f.structure
+        return found.ratio or (found.quadratic and found.separable and self.is_separable(f))
+
     def remainder(self, f: Objective, region: Region, slope: Array) -> Remainder:
-        if f.structure.quadratic and f.structure.separable and self.is_separable(f):
+        if f.structure.ratio:
+            return ratio_remainder(f, region, slope)
+        if self.proves(f):
             return quadratic_remainder(f, region, slope)
         return search_remainder(f, region, slope, self.remainder_starts, self.remainder_steps)
 

@@ -23,6 +23,9 @@ def quadratic_remainder(f: Objective, region: Region, slope: Array) -> Remainder
         return _greatest(linear, jnp.where(region.reach > 0, square, 0), floor, ceiling)
 
     heights = jax.vmap(height)(jnp.array([-1.0, 1, -1, 1]), jnp.array([1.0, 1, 0, 0]))
+    # The caller allows for rounding at the anchor. At a vertex there is none, and yet large terms
+    # that cancel may have spoilt the bend.
+    heights += jnp.maximum(f.rounding_error(region.high) - f.rounding_error(region.anchor), 0)
     fall, rise, f_fall, f_rise = jnp.where(heights < jnp.inf, coarsen(heights), jnp.inf)
     return Remainder(
         low=-fall,

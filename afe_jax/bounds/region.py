@@ -34,6 +34,20 @@ class Region:
     def reach(self) -> Array:
         return jnp.maximum(self.below, self.above)
 
+    def span(self, direction: Array) -> tuple[Array, Array]:
+        """Bounds on direction·d over the region."""
+        ends = times(direction, -self.below), times(direction, self.above)
+        least, most, squares = sums(
+            jnp.minimum(*ends), jnp.maximum(*ends), times(direction, self.axes) ** 2
+        )
+        radius = jnp.where(squares > 1e-300, jnp.sqrt(squares), jnp.inf)
+        return jnp.maximum(least, -radius), jnp.minimum(most, radius)
+
+    def slab(self, slope: Array) -> tuple[Array, Array]:
+        """Bounds on slope·d over the part of the region that lies in the slab."""
+        least, most = self.span(slope)
+        return jnp.clip(self.slab_low, least, most), jnp.clip(self.slab_high, least, most)
+
     def support(self, least: Array, most: Array) -> Array:
         """An upper bound on v·d over the region, for all v with least ≤ v ≤ most."""
         rise, fall = jnp.maximum(most, 0), jnp.maximum(-least, 0)
@@ -48,9 +62,13 @@ class Region:
 
 @record
 class Remainder:
-    """The range over a region of h(y) = f(y) − f(anchor) − slope·(y − anchor), and of f."""
+    """The range of f over a region and its slab, and what f adds there to the linear part.
 
-    low: Array  # () of h; infinite where it is unbounded
+    slab_low + low ≤ f − f(anchor) ≤ slab_high + high. The range of
+    h(y) = f(y) − f(anchor) − slope·(y − anchor) will do for that.
+    """
+
+    low: Array  # () infinite where f is unbounded
     high: Array  # ()
     f_low: Array  # ()
     f_high: Array  # ()

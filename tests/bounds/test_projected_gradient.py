@@ -52,7 +52,7 @@ def test_memory_is_linear_in_n():
 
 def test_a_declared_separable_f_gives_the_same_range():
     def f(y):  # separable, but not in a way that is detected
-        return jnp.sum(jnp.sin(y[::-1]))
+        return jnp.sum(jnp.sin(np.eye(2) @ y))
 
     declared = afe.bounds.ProjectedGradient(separable=True).gradient_range(f, [-1, 1], [1, 4])
     np.testing.assert_allclose(declared, [[np.cos(1), -1], [1, np.cos(1)]], atol=1e-6)
