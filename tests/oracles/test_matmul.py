@@ -52,13 +52,11 @@ def test_the_interval_covers_on_a_small_part_of_the_product():
         }
         return afe.estimate(sum_of_squares, oracle, key=key, **options)
 
-    deviations = 20_000 * np.einsum("ik,kj->ijk", A, B).reshape(4, -1).std(axis=1)
-    for delta in (0.01, 0.3):
+    for delta, most in {0.01: 7500, 0.3: 5000}.items():  # of 80,000
         result = run(keys(300), delta)
         assert result.ok.all() and result.certified.all()
         assert_rate_at_most(ever_misses(result, truth), delta)
-        limit = afe.theory.limit(sum_of_squares, (A @ B).ravel(), deviations, 0.01, delta)
-        assert result.total_pulls.mean() < 5 * limit
+        assert result.total_pulls.mean() < most
         assert result.pulls[:, :2].sum() > 5 * result.pulls[:, 2:].sum()
 
 
