@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from afe_jax.bounds.interval.arithmetic import UNDERFLOW, Range, as_interval, is_defined, point
+from afe_jax.bounds.interval.flatten import flatten
 from afe_jax.bounds.interval.walker import enclose
 
 _TIGHT_QUOTIENTS = 4  # capped, so that compile time stays in proportion to the size of f
@@ -21,7 +22,7 @@ class Enclosures(NamedTuple):
 def enclose_function(f: Callable[[Array], Array], low: Array, high: Array) -> Enclosures:
     """For y and c in the box, f(y) − f(c) = g·(y − c) with g in `gradient`, across kinks too."""
     box = Range(_below_subnormal(low), -_below_subnormal(-high))
-    (value,), pull_back = enclose(jax.make_jaxpr(lambda y: f(y))(low), [box], _TIGHT_QUOTIENTS)
+    (value,), pull_back = enclose(flatten(f, low), [box], _TIGHT_QUOTIENTS)
     value, (slopes,) = as_interval(value), pull_back([point(1.0)])
     return Enclosures(
         _unbounded_unless(is_defined(value), value),
@@ -35,7 +36,7 @@ def enclose_value(f: Callable[[Array], Array], low: Array, high: Array) -> Range
     None if f cannot be enclosed. The default search asks this of any f, so it never raises.
     """
     try:
-        (value,), _ = enclose(jax.make_jaxpr(lambda y: f(y))(low), [Range(low, high)])
+        (value,), _ = enclose(flatten(f, low), [Range(low, high)])
     except Exception:  # Besides a missing rule, a rule may fail on a use that it did not foresee.
         return None
     value = as_interval(value)

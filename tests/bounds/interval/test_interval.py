@@ -69,15 +69,30 @@ def test_the_true_derivative_is_enclosed_whatever_grad_says(square):
     np.testing.assert_allclose([least[0], most[0]], [2, 4])
 
 
-def test_an_unsupported_primitive_is_named():
-    with pytest.raises(TypeError, match=r"`lgamma`.*ProjectedGradient"):
-        afe.estimate(
-            lambda mu: lax.lgamma(mu[0]),
-            afe.oracles.Gaussian([3.0]),
-            key=KEY,
-            epsilon=0.1,
-            bounds=INTERVAL,
-        )
+def spectrum(mu):
+    return 1 + jnp.linalg.eigvalsh(jnp.diag(mu))[0]
+
+
+def lookup(mu):
+    return lax.scan(lambda total, _: (total + jnp.searchsorted(A[0], total), None), mu[0], A)[0]
+
+
+def single(mu):
+    return jax.jit(lambda x: jnp.exp(x.astype(jnp.float32)))(mu)[0]
+
+
+@pytest.mark.parametrize(
+    ("f", "call"),
+    [
+        (spectrum, "jnp.linalg.eigvalsh(jnp.diag(mu))"),
+        (lookup, "jnp.searchsorted(A[0], total)"),
+        (single, "jnp.exp(x.astype(jnp.float32))"),
+    ],
+)
+def test_a_refusal_names_the_call_and_its_line(f, call):
+    with pytest.raises(TypeError, match="ProjectedGradient") as refusal:
+        afe.estimate(f, afe.oracles.Gaussian([3.0, 2.0]), key=KEY, epsilon=0.1, bounds=INTERVAL)
+    assert f"`{call}` ({__file__}, line {f.__code__.co_firstlineno + 1})" in str(refusal.value)
 
 
 def spike(mu):

@@ -5,8 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from afe_jax._core.rounding import working_dtype
 from afe_jax.bounds.interval.arithmetic import Range, defined_where
-from afe_jax.bounds.interval.rules.table import Operation, UnsupportedPrimitiveError
+from afe_jax.bounds.interval.errors import UnsupportedPrimitiveError
+from afe_jax.bounds.interval.rules.table import Operation
 
 # Rules that are right in any float precision. The others allow only for float64's rounding.
 ANY_PRECISION = {"convert_element_type", "select_n", "broadcast_in_dim", "reshape", "squeeze"}
@@ -16,7 +18,8 @@ def is_discrete(dtype: Any) -> bool:
     return dtype == jnp.bool_ or jnp.issubdtype(dtype, jnp.integer)
 
 
-def check_types(name: str, operation: Operation) -> None:
+def check_types(operation: Operation) -> None:
+    name = operation.name
     # The walker runs every branch of a cond, and a scan's body twice, which would repeat writes.
     if any(isinstance(aval, jax.ref.AbstractRef) for aval in operation.input_types):
         raise UnsupportedPrimitiveError(name, "on a mutable array")
@@ -26,6 +29,19 @@ def check_types(name: str, operation: Operation) -> None:
         exact = name in ANY_PRECISION and jnp.issubdtype(dtype, jnp.floating)
         if not (dtype == jnp.float64 or is_discrete(dtype) or exact):
             raise UnsupportedPrimitiveError(name, f"in {dtype}")
+    if name in ("dot_general", "conv_general_dilated") and not _multiplies_in_float64(operation):
+        raise UnsupportedPrimitiveError(name, f"in {working_dtype(operation.equation)}")
+
+
+def _multiplies_in_float64(operation: Operation) -> bool:
+    """Or in integers. A narrower operand is widened exactly, unless an algorithm is named."""
+    dtype = working_dtype(operation.equation)
+    if dtype is None:
+        return True
+    widens = any(aval.dtype == jnp.float64 for aval in operation.input_types) and not hasattr(
+        operation.params["precision"], "accumulation_type"
+    )
+    return operation.output_types[0].dtype == jnp.float64 and (dtype == jnp.float64 or widens)
 
 
 def fit_dtype(x: Range, dtype: Any) -> Range:

@@ -149,7 +149,7 @@ def _tan(_: Operation, x: Range) -> Elementwise:
     return value, lambda: ia.add(ia.point(1.0), ia.power(value, 2))
 
 
-@elementwise("logaddexp")
+@elementwise("afe_logaddexp")
 def _logaddexp(_: Operation, x: Range, y: Range) -> Elementwise:
     def at(a: Array, b: Array) -> Range:
         gap = ia.point(jnp.where(a == b, 0.0, a - b))
@@ -162,7 +162,7 @@ def _logaddexp(_: Operation, x: Range, y: Range) -> Elementwise:
     return value, lambda: share(x, y), lambda: share(y, x)
 
 
-@elementwise("xlogy")
+@elementwise("afe_xlogy")
 def _xlogy(_: Operation, x: Range, y: Range) -> Elementwise:
     if x is y:
         return _xlogx(x), lambda: _log(x), 1

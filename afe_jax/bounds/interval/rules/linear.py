@@ -10,10 +10,10 @@ from jax import Array, lax
 from afe_jax._core.structure import applies_function
 from afe_jax.bounds.interval import arithmetic as ia
 from afe_jax.bounds.interval.arithmetic import Range
+from afe_jax.bounds.interval.errors import UnsupportedPrimitiveError
 from afe_jax.bounds.interval.rules.table import (
     Enclosure,
     Operation,
-    UnsupportedPrimitiveError,
     rule,
 )
 
@@ -69,7 +69,7 @@ def _linear(operation: Operation, *operands: Any) -> Enclosure:
 def _check_linear(operation: Operation, indices: Sequence[Any]) -> None:
     name = operation.name
     if any(isinstance(index, Range) for index in indices):
-        raise UnsupportedPrimitiveError(name, "at indices that depend on y")
+        raise UnsupportedPrimitiveError(name, "at indices that depend on mu")
     if name in SUMS and operation.output_types[0].dtype == jnp.bool_:
         raise UnsupportedPrimitiveError(name, "on booleans")
     if applies_function(operation.equation):

@@ -7,11 +7,11 @@ from jax import Array, lax
 
 from afe_jax.bounds.interval import arithmetic as ia
 from afe_jax.bounds.interval.arithmetic import Range
+from afe_jax.bounds.interval.errors import UnsupportedPrimitiveError
 from afe_jax.bounds.interval.rules.piecewise import indicator, jump_slope
 from afe_jax.bounds.interval.rules.table import (
     Enclosure,
     Operation,
-    UnsupportedPrimitiveError,
     rule,
 )
 

@@ -13,12 +13,12 @@ from jax import Array, lax
 
 from afe_jax.bounds.interval import arithmetic as ia
 from afe_jax.bounds.interval.arithmetic import Range
+from afe_jax.bounds.interval.errors import UnsupportedPrimitiveError
 from afe_jax.bounds.interval.rules.dtypes import is_discrete
 from afe_jax.bounds.interval.rules.table import (
     Elementwise,
     Enclosure,
     Operation,
-    UnsupportedPrimitiveError,
     chain_rule,
     elementwise,
     rule,
@@ -138,3 +138,10 @@ def _select(_: Operation, *operands: Any) -> Enclosure:
     slopes = [partial(indicator, taken & (which.lo == which.hi), taken) for taken in possible]
     value = ia.defined_where(defined & ia.is_defined(which), Range(lo, hi))
     return [value], chain_rule(operands, [partial(jump_slope, which), *slopes])
+
+
+@rule("afe_middle")
+def _middle(_: Operation, x: Range) -> Enclosure:
+    middle = x.lo / 2 + x.hi / 2
+    constant = ia.point(jnp.where(jnp.isfinite(middle), middle, 0.0))
+    return [ia.defined_where(ia.is_defined(x), constant)], lambda _: [None]

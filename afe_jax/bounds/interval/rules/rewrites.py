@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
-from afe_jax.bounds.interval.arithmetic import Range
-from afe_jax.bounds.interval.rules.table import Operation, UnsupportedPrimitiveError, rewrite
+from afe_jax.bounds.interval import primitives
+from afe_jax.bounds.interval.errors import UnsupportedPrimitiveError
+from afe_jax.bounds.interval.rules.table import Operation, rewrite
 
 FORMULAS: dict[str, Callable[..., Any]] = {
     "clamp": lambda least, x, most: lax.min(lax.max(x, least), most),
@@ -40,7 +41,7 @@ def _same_dtype(operation: Operation, _: Any) -> Callable[..., Array] | None:
 
 
 @rewrite("pad")
-def _pad_with_variable(operation: Operation, _: Any, fill: Any) -> Callable[..., Array] | None:
+def _pad_with_variable(operation: Operation, _: Any, varies: bool) -> Callable[..., Array] | None:
     """JAX finds the slope in the fill value by a subtraction, which cannot act on ends alone."""
     config = operation.params["padding_config"]
 
@@ -48,7 +49,7 @@ def _pad_with_variable(operation: Operation, _: Any, fill: Any) -> Callable[...,
         inside = lax.pad(jnp.ones(x.shape, bool), False, config)
         return jnp.where(inside, lax.pad(x, jnp.zeros((), x.dtype), config), fill)
 
-    return pad if isinstance(fill, Range) else None
+    return pad if varies else None
 
 
 @rewrite("rem")
@@ -87,7 +88,12 @@ def _product(operation: Operation, _: Any) -> Callable[..., Array]:
     return product
 
 
-CUMULATIVE = {"cumprod": lax.mul, "cummax": lax.max, "cummin": lax.min}
+CUMULATIVE: dict[str, Callable[..., Array]] = {
+    "cumprod": lax.mul,
+    "cummax": lax.max,
+    "cummin": lax.min,
+    "cumlogsumexp": primitives.logaddexp,
+}
 
 
 @rewrite(*CUMULATIVE)

@@ -9,13 +9,14 @@ from jax import lax
 
 from afe_jax.bounds.interval import arithmetic as ia
 from afe_jax.bounds.interval.arithmetic import Range
+from afe_jax.bounds.interval.jaxprs import count_fixed_and_carried
 from afe_jax.bounds.interval.rules.table import Enclosure, Operation, rule
 
 
 @rule("scan")
 def _scan(operation: Operation, *operands: Any) -> Enclosure:
     params = operation.params
-    fixed, carried = _count_fixed_and_carried(params)
+    fixed, carried = count_fixed_and_carried(params)
     constants, inputs = list(operands[:fixed]), list(operands[fixed + carried :])
 
     def run_body(carry: list[Any], x: list[Any]) -> tuple[list[Any], Any]:
@@ -59,13 +60,6 @@ def _scan(operation: Operation, *operands: Any) -> Enclosure:
         return [*at_constants, *at_start, *at_inputs]
 
     return [*end, *outputs], pullback
-
-
-def _count_fixed_and_carried(params: dict[str, Any]) -> tuple[int, int]:
-    if "num_consts" in params:  # JAX 0.10
-        return params["num_consts"], params["num_carry"]
-    constants, carry, _ = params["ft_in"].unpack()
-    return len(constants), len(carry)
 
 
 def _intervals_like(values: Sequence[Any], models: Sequence[Any]) -> list[Any]:

@@ -36,27 +36,12 @@ RULES: dict[str, Callable[..., Enclosure]] = {}
 REWRITES: dict[str, Callable[..., Callable[..., Any] | None]] = {}
 
 
-class UnsupportedPrimitiveError(NotImplementedError, TypeError):
-    """f applies an operation with no interval rule to a value that depends on y."""
-
-    def __init__(self, primitive: str, detail: str = "") -> None:
-        super().__init__(primitive, detail)
-
-    def __str__(self) -> str:
-        primitive, detail = self.args
-        return (
-            f"Interval arithmetic has no rule for the primitive `{primitive}`"
-            f"{' ' + detail if detail else ''}. Write f without it, or use "
-            "afe.bounds.ProjectedGradient, which needs only f's gradient."
-        )
-
-
 @dataclass(frozen=True)
 class Operation:
     """An equation as a rule sees it. `enclose` is the walker, for rules with a jaxpr inside."""
 
     equation: JaxprEqn
-    enclose: Callable[..., Any]
+    enclose: Any = None
 
     @property
     def name(self) -> str:
@@ -89,7 +74,7 @@ def rule(*names: str) -> Callable[[Function], Function]:
 
 
 def rewrite(*names: str) -> Callable[[Function], Function]:
-    """Register `function(operation, *operands) -> an equivalent JAX function`.
+    """Register `function(operation, *whether each operand varies) -> an equivalent JAX function`.
 
     It may return None, to leave the operation to the rule of the same name.
     """

@@ -1,0 +1,107 @@
+"""Linear systems, determinants and Cholesky factors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
+
+from afe_jax.bounds.interval import arithmetic as ia
+from afe_jax.bounds.interval import matrices, primitives
+from afe_jax.bounds.interval.arithmetic import Range
+from afe_jax.bounds.interval.rules.piecewise import jump_slope
+from afe_jax.bounds.interval.rules.table import Enclosure, Operation, rewrite, rule
+
+
+def _per_matrix(x: Range) -> Range:
+    return Range(x.lo[..., None, None], x.hi[..., None, None])
+
+
+@rule("afe_solve")
+def _solve(_: Operation, *operands: Any) -> Enclosure:
+    a, b = map(ia.as_interval, operands)
+    x = matrices.solve(a, b)
+
+    def pullback(outer: Range) -> list[Range | None]:
+        # Between two points, Δx = a⁻¹(Δb − Δa·x), with a at one of them and x at the other.
+        by_b = matrices.solve(matrices.transpose(a), outer)
+        by_a = ia.negate(matrices.product(by_b, matrices.transpose(x)))
+        unused = ia.is_zero(outer).all((-2, -1), keepdims=True)
+        return [ia.choose(unused, ia.point(0.0), slope) for slope in (by_a, by_b)]
+
+    return [x], pullback
+
+
+@rule("afe_log_det")
+def _log_det(_: Operation, a: Range) -> Enclosure:
+    def pullback(outer: Range) -> list[Range]:
+        inverse = matrices.solve(a, ia.point(primitives.identity_like(a.lo)))
+        return [ia.multiply(_per_matrix(outer), matrices.transpose(inverse))]
+
+    return [matrices.sign_and_log_det(a)[1]], pullback
+
+
+@rule("afe_det_sign")
+def _det_sign(_: Operation, a: Range) -> Enclosure:
+    sign, _ = matrices.sign_and_log_det(a)
+
+    def pullback(outer: Range) -> list[Range]:
+        slope = _per_matrix(ia.multiply(outer, jump_slope(sign)))
+        return [Range(*(jnp.broadcast_to(end, a.lo.shape) for end in slope))]
+
+    return [sign], pullback
+
+
+@rule("afe_whitener")
+def _whitener(_: Operation, a: Range) -> Enclosure:
+    whitener = primitives.whitener_of(a.lo / 2 + a.hi / 2)
+    usable = (whitener.diagonal(axis1=-2, axis2=-1) > 0).all(-1)[..., None, None]
+    return [ia.defined_where(usable, ia.point(whitener))], lambda _: [None]
+
+
+@rewrite("cholesky")
+def _cholesky(*_: Any) -> Callable[..., Array]:
+    """Elimination keeps intervals narrow only near the identity, so it is done there.
+
+    For any lower triangular W with a positive diagonal, chol(a) = W⁻¹·chol(W·a·Wᵀ).
+    """
+
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
+        column = rest[..., k]
+        root = jnp.sqrt(column[..., k, None])
+        row = lax.broadcasted_iota(int, column.shape, column.ndim - 1)
+        column = jnp.where(row > k, column / root, jnp.where(row == k, root, 0))
+        return rest - column[..., :, None] * column[..., None, :], column
+
+    def factor(a: Array) -> Array:
+        a = jnp.tril(a) + jnp.tril(a, -1).mT
+        whitener = primitives.whitener(a)
+        _, columns = lax.scan(eliminate, whitener @ a @ whitener.mT, jnp.arange(a.shape[-1]))
+        return jnp.tril(primitives.solve(whitener, jnp.moveaxis(columns, 0, -1)))
+
+    return factor
+
+
+@rewrite("triangular_solve")
+def _triangular_solve(operation: Operation, *_: Any) -> Callable[..., Array]:
+    params = operation.params
+
+    def solve(a: Array, b: Array) -> Array:
+        skipped = int(params["unit_diagonal"])
+        a = jnp.tril(a, -skipped) if params["lower"] else jnp.triu(a, skipped)
+        a = a + primitives.identity_like(a) if skipped else a
+        a = a.mT if params["transpose_a"] else a
+        return primitives.solve(a, b) if params["left_side"] else primitives.solve(a.mT, b.mT).mT
+
+    return solve
+
+
+@rewrite("custom_linear_solve")
+def _custom_linear_solve(operation: Operation, *_: Any) -> Callable[..., Any]:
+    """Run its solver, which is what f does: nothing proves that the solver is exact."""
+    lengths, solver = operation.params["const_lengths"], operation.params["jaxprs"].solve
+    first = lengths.matvec + lengths.vecmat
+    return lambda *operands: jaxpr_as_fun(solver)(
+        *operands[first : first + lengths.solve], *operands[sum(lengths) :]
+    )
