@@ -175,9 +175,8 @@ class Listing(Node):
         is_lasting = self.problem.f.structure.affine | (
             state.progress.high - value < abs(value) / 2
         )
-        is_too_fine = (
-            is_lasting & (self.epsilon > 0) & (rounding > self.epsilon) & self.stops_on_epsilon
-        )
+        ends_on_epsilon = (self.tuning.last_round == jnp.inf) & self.stops_on_epsilon
+        is_too_fine = is_lasting & (self.epsilon > 0) & (rounding > self.epsilon) & ends_on_epsilon
         status = first_status((is_too_fine, Status.BELOW_PRECISION), (True, state.progress.status))
         return replace(state, progress=replace(state.progress, status=status))
 
@@ -198,7 +197,7 @@ class Listing(Node):
             high=jnp.where(state.rule_holds, value + self.epsilon + rounding, before.high),
             status=first_status(
                 (~jnp.isfinite(value), Status.NONFINITE),
-                (rounding > self.epsilon, Status.BELOW_PRECISION),
+                (state.rule_holds & (rounding > self.epsilon), Status.BELOW_PRECISION),
                 (state.rule_holds, Status.CONVERGED),
                 (True, Status.BUDGET_EXHAUSTED),
             ),

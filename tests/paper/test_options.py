@@ -39,6 +39,12 @@ def test_growth_and_last_round_set_the_schedule():
     assert result.pulls.tolist() == [3 + 9 + 27 + 81 + 2 * 81] * 6
 
 
+def test_last_round_is_reached_with_an_epsilon_below_rounding():
+    tuning = afe.paper.Tuning(practical=True, last_round=9)
+    result = afe.paper.estimate_squared_norm(SKEWED, key=KEY, epsilon=1e-20, tuning=tuning)
+    assert result.status == afe.Status.BUDGET_EXHAUSTED and result.rounds == 9
+
+
 def test_joint_rule_stops_sooner_when_the_partials_peak_apart():
     def f(mu):  # ‖∇f‖ is 1 everywhere on a circle, but each partial reaches 1
         return jnp.sqrt(mu @ mu + 1e-6)
