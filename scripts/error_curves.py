@@ -6,12 +6,17 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from scripts.experiment import Experiment, Row, draw_curves
+from scripts.experiment import Experiment, Row, draw_curves, legend_below
 
 NEVER_MET = 1e-12  # an ε that leaves it to `last_round` to end the paper's algorithms
 
-_STYLES = {
+NORMAL = 'afe.estimate, guarantee="normal"'
+
+STYLE_OF = {
     "Algorithm": "paper",
+    "Corollary": "paper",
+    NORMAL: "normal",
+    "column-row": "rival",
     "afe": "anytime",
     "uniform": "uniform",
     "optimism": "rival",
@@ -32,7 +37,7 @@ def error_rows(method: str, values: Any, pulls: Any, truth: float) -> list[Row]:
 
 def draw_errors(ax: Axes, rows: Sequence[Row], title: str) -> None:
     # A used-up matrix gives an error of 0, which a log axis cannot show.
-    draw_curves(ax, [row for row in rows if row["error"] > 1e-9], "samples", "error", _STYLES)
+    draw_curves(ax, [row for row in rows if row["error"] > 1e-9], "samples", "error", STYLE_OF)
     ax.set(xscale="log", yscale="log", xlabel="samples", ylabel="mean absolute error", title=title)
 
 
@@ -42,6 +47,7 @@ def save_panels(experiment: Experiment, panels: dict[str, tuple[list[Row], str]]
     for ax, (letter, (rows, title)) in zip(axes, panels.items(), strict=True):
         draw_errors(ax, rows, f"({letter}) {title}")
         ax.title.set_fontsize(10)
+    legend_below(axes)
     experiment.save(
         [{"panel": letter, **row} for letter, (rows, _) in panels.items() for row in rows]
     )
@@ -51,15 +57,17 @@ def error_ratio(rows: Sequence[Row], method: str, rival: str, start: float, stop
     """The geometric mean of one method's error over another's, between two budgets."""
 
     def log_error(name: str) -> np.ndarray:
-        curve = [(r["samples"], r["error"] + 1e-300) for r in rows if r["method"].startswith(name)]
+        methods = {row["method"] for row in rows}
+        (full,) = {name} & methods or {each for each in methods if each.startswith(name)}
+        curve = [(row["samples"], row["error"] + 1e-300) for row in rows if row["method"] == full]
         return np.interp(np.log(np.geomspace(start, stop)), *np.log(curve).T)
 
     return float(np.exp(np.mean(log_error(method) - log_error(rival))))
 
 
-def print_ratios(rows: Sequence[Row], method: str, start: float, stop: float) -> None:
-    print(
-        f"error of {method} ÷ error of each other method, from {start:,.0f} to {stop:,.0f} samples"
-    )
+def print_ratios(
+    rows: Sequence[Row], method: str, start: float, stop: float, unit: str = "samples"
+) -> None:
+    print(f"error of {method} ÷ error of each other, from {start:,.0f} to {stop:,.0f} {unit}")
     for rival in dict.fromkeys(row["method"] for row in rows if row["method"] != method):
         print(f"  {rival}: {error_ratio(rows, method, rival, start, stop):.2f}")

@@ -17,6 +17,7 @@ Row = dict[str, Any]
 STYLES: dict[str, dict[str, Any]] = {
     "paper": {"color": "#0072B2", "marker": "o"},
     "anytime": {"color": "#D55E00", "marker": "^"},
+    "normal": {"color": "#E69F00", "marker": "v", "fillstyle": "none"},
     "uniform": {"color": "#000000", "marker": "s", "linestyle": "--", "fillstyle": "none"},
     "rival": {"color": "#009E73", "marker": "D", "linestyle": "-.", "fillstyle": "none"},
     "other rival": {"color": "#CC79A7", "marker": "x", "linestyle": "-."},
@@ -40,7 +41,7 @@ class Experiment:
         self.stem = options.out / name
 
     def panels(self, count: int = 1) -> list[Axes]:
-        self.figure = Figure(figsize=(1.4 + 4.4 * count, 4), layout="constrained")
+        self.figure = Figure(figsize=(1.4 + 4.4 * count, 4.4), layout="constrained")
         return list(self.figure.subplots(1, count, squeeze=False)[0])
 
     def save(self, rows: Sequence[Row]) -> None:
@@ -60,6 +61,16 @@ def draw_curves(ax: Axes, rows: Sequence[Row], x: str, y: str, styles: dict[str,
         ax.plot(*np.transpose(points), label=method, markersize=4.5, **STYLES[style])
     ax.grid(alpha=0.25)
     ax.legend(fontsize=9)
+
+
+def legend_below(axes: Sequence[Axes]) -> None:
+    """One legend for all panels, where it cannot cover a curve."""
+    entries: dict[str, Any] = {}
+    for ax in axes:
+        entries |= {str(line.get_label()): line for line in ax.lines}
+        ax.legend().remove()
+    figure, columns = axes[0].figure, min(2 * len(axes), 5)
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, fontsize=9)
 
 
 def _short(value: Any) -> str:

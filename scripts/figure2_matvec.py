@@ -1,6 +1,7 @@
 """Figure 2: the error in ‖Ax‖² against the budget, by the appendix's protocol."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import afe_jax as afe
-from scripts.error_curves import NEVER_MET, draw_errors, error_rows, print_ratios
+from scripts.error_curves import NEVER_MET, NORMAL, draw_errors, error_rows, print_ratios
 from scripts.experiment import Experiment, Row
 from scripts.problems import Array, pareto_profile, sum_of_squares
 
-SCALE = 1.0  # of the noise: the paper's assumption, though the largest rows break it
+SCALE = 1.0  # the paper's σ for every row, though the largest row's is about 7.5
+PAPERS_GAINS = {10: 7.5, 100: 60.5}  # the predicted gains of its instances, by n
 
 
 class PermutedColumns(afe.oracles.Oracle):
@@ -24,6 +26,9 @@ class PermutedColumns(afe.oracles.Oracle):
         self.noise = afe.noise.SubGaussian(SCALE)
         self.sizes = np.full(self.n, running_sums.shape[1] - 1)
 
+    def draw(self, key: jax.Array, counts: Array) -> Any:
+        return self.draw_next(key, 0, jnp.zeros(self.n), counts)
+
     def draw_next(self, run_key: jax.Array, index: Array, drawn: Array, counts: Array) -> Any:
         before, after = (
             self.running_sums[jnp.arange(self.n), end.astype(int)]
@@ -33,7 +38,11 @@ class PermutedColumns(afe.oracles.Oracle):
 
 
 def make_problem(rng: np.random.Generator, n: int, d: int) -> tuple[Array, Array]:
-    mu, x = 20 * pareto_profile(rng, n), rng.uniform(0.5, 1, d)
+    """The first random instance whose predicted gain is within 2% of the paper's."""
+    mu = 20 * pareto_profile(rng, n)
+    while abs(n * (mu @ mu) / mu.sum() ** 2 / PAPERS_GAINS[n] - 1) > 0.02:
+        mu = 20 * pareto_profile(rng, n)
+    x = rng.uniform(0.5, 1, d)
     A = np.outer(mu, x) / (x @ x) + rng.normal(0, 1 / d, (n, d))
     return A - (A @ x - mu)[:, None] / x.sum(), x
 
@@ -47,8 +56,10 @@ def one_trial(running_sums: Array, key: jax.Array, rounds: Array, budgets: Array
         result = afe.paper.estimate_squared_norm(oracle, key=key, epsilon=NEVER_MET, tuning=tuning)
         return result.value, result.total_pulls
 
-    def anytime(budget: Array) -> Any:
-        result = afe.estimate(sum_of_squares, oracle, key=key, max_pulls=budget)
+    def anytime(guarantee: str, budget: Array) -> Any:
+        result = afe.estimate(
+            sum_of_squares, oracle, key=key, max_pulls=budget, guarantee=guarantee
+        )
         return result.value, result.total_pulls
 
     def uniform(budget: Array) -> Any:
@@ -56,8 +67,9 @@ def one_trial(running_sums: Array, key: jax.Array, rounds: Array, budgets: Array
         return result.value - jnp.sum(1 / result.pulls - 1 / d), result.total_pulls
 
     return {
-        "Algorithm 1": jax.vmap(paper)(rounds),
-        "afe.estimate": jax.vmap(anytime)(budgets),
+        "Corollary 1": jax.vmap(paper)(rounds),
+        "afe.estimate": jax.vmap(partial(anytime, "proved"))(budgets),
+        NORMAL: jax.vmap(partial(anytime, "normal"))(budgets),
         "uniform, debiased": jax.vmap(uniform)(budgets),
     }
 
@@ -95,11 +107,13 @@ def measure(experiment: Experiment, n: int, with_optimism: bool) -> tuple[list[R
         rows += optimism_rows(
             A, x, jax.random.split(experiment.key, max(trials // 10, 20)), budgets
         )
-    title = (
-        f"‖Ax‖², n = {n}, d = {d:,}, predicted gain {afe.theory.gain(sum_of_squares, A @ x):.1f}"
-    )
+    gain = afe.theory.gain(sum_of_squares, A @ x)
+    title = f"‖Ax‖², n = {n}, d = {d:,}, predicted gain {gain:.1f}"
+    deviation = samples.std(axis=1).max()
+    title += f"\nσ is declared as {SCALE:g}; the largest row's is {deviation:.1f}"
     print(title)
-    print_ratios(rows, "Algorithm 1", n * d / 100, n * d / 2)
+    print_ratios(rows, "Corollary 1", n * d / 100, n * d / 2)
+    print_ratios(rows, NORMAL, n * d / 10, 0.8 * n * d)
     return rows, title
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import afe_jax as afe
-from scripts.error_curves import NEVER_MET, error_rows, print_ratios, save_panels
+from scripts.error_curves import NEVER_MET, NORMAL, error_rows, print_ratios, save_panels
 from scripts.experiment import Experiment, Row
 from scripts.problems import Array, Case, pareto_profile, weighted_sum
 
@@ -60,7 +60,12 @@ def measure(experiment: Experiment, n: int, least_gain: float = 0.0) -> tuple[li
 
     rounds = np.arange(1, np.ceil(np.log2(most / n / 14)) + 1)  # a run takes about 14·Bᵣ samples
     rows = curve("Algorithm 3", over_trials(partial(algorithm3, case)), keys, rounds)
-    for name, method in {"afe.estimate": afe.estimate, "uniform": afe.baselines.uniform}.items():
+    methods: dict[str, Callable[..., afe.Result]] = {
+        "afe.estimate": afe.estimate,
+        NORMAL: partial(afe.estimate, guarantee="normal"),
+        "uniform": afe.baselines.uniform,
+    }
+    for name, method in methods.items():
         rows += curve(name, over_trials(partial(with_budget, method, case)), keys, budgets)
 
     ucb = over_trials(lambda key, x: with_budget(afe.baselines.mc_ucb, case, key, x[0], beta=x[1]))
@@ -81,6 +86,7 @@ def measure(experiment: Experiment, n: int, least_gain: float = 0.0) -> tuple[li
     title = f"Bernoulli arms, n = {n}, predicted gain {predicted_gain(case):.1f}"
     print(title)
     print_ratios(rows, "Algorithm 3", most / 100 if most > 1e5 else most / 10, most)
+    print_ratios(rows, NORMAL, most / 10, most)
     return rows, title
 
 
