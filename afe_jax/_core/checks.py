@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from afe_jax._core.arrays import Array
+from afe_jax._core.non_numbers import describe_fault, hides_other_types
 
 KEY_IMPL = "threefry2x32"
 
@@ -30,20 +31,11 @@ def as_float(name: str, value: Any) -> Array:
     require_x64()
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-        if value is None or array.dtype.kind in "cUSmM" or _hides_other_types(array):
+        if value is None or array.dtype.kind in "cUSmM" or hides_other_types(array):
             raise TypeError
         return array.astype(np.float64)
     except (TypeError, ValueError):
-        raise TypeError(
-            f"{name} must hold real numbers, but got {value!r:.80}. Convert text, dates and "
-            "complex numbers first."
-        ) from None
-
-
-def _hides_other_types(array: Array) -> bool:
-    """Whether an array of objects has items that NumPy would convert with a loss or a guess."""
-    others = str | bytes | complex | np.complexfloating | np.datetime64 | np.timedelta64
-    return array.dtype == object and any(isinstance(item, others) for item in array.ravel())
+        raise TypeError(f"{name} must hold real numbers, but {describe_fault(value)}") from None
 
 
 def require(name: str, value: Array, holds: Callable[[Array], Array], rule: str) -> None:

@@ -13,13 +13,35 @@ from afe_jax._core.pytree import is_numeric_list
 
 
 def is_frame(value: Any) -> bool:
-    return hasattr(value, "columns") or hasattr(value, "column_names")
+    return hasattr(value, "columns") or hasattr(value, "column_names") or _has_fields(value)
 
 
 def as_columns(name: str, value: Any) -> Any:
-    """A frame as a dict of its columns, and anything else as it is."""
-    if not is_frame(value):
-        return dict(value) if isinstance(value, Mapping) else value
+    """A frame, or a list of records, as a dict of its columns. Anything else stays as it is."""
+    if isinstance(value, list) and value and all(isinstance(row, Mapping) for row in value):
+        keys = dict.fromkeys(key for row in value for key in row)
+        value = {key: [row.get(key) for row in value] for key in keys}
+    elif _has_fields(value):
+        value = {key: value[key] for key in value.dtype.names}
+    elif is_frame(value):
+        value = _read_frame(name, value)
+    elif not isinstance(value, Mapping):
+        return value
+    try:
+        sorted(value)
+    except TypeError:
+        raise TypeError(
+            f"{name} mixes column names that cannot be sorted together: {list(value)!s:.80}. "
+            "Make them all strings."
+        ) from None
+    return dict(value)
+
+
+def _has_fields(value: Any) -> bool:
+    return isinstance(value, np.ndarray | np.void) and value.dtype.names is not None
+
+
+def _read_frame(name: str, value: Any) -> dict[Any, Any]:
     try:
         frame = nw.from_native(value, eager_only=True)
     except (TypeError, ValueError) as error:
@@ -57,8 +79,6 @@ def split_leaves(name: str, value: Any, layout: Layout) -> list[Any]:
     if layout.is_array:
         return [value]
     value = as_columns(name, value.to_dict() if _is_row(value) else value)
-    if isinstance(value, list) and value and all(isinstance(row, Mapping) for row in value):
-        value = {key: [row.get(key) for row in value] for key in set().union(*value)}
     try:
         return layout.treedef.flatten_up_to(value)
     except (TypeError, ValueError):

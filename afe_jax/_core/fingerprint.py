@@ -1,6 +1,7 @@
 """A key for a jaxpr that is equal only where the two compute the same thing."""
 
 import hashlib
+import numbers
 import weakref
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
@@ -31,6 +32,7 @@ class Fingerprint:
 class _Form(NamedTuple):
     equations: Fingerprint
     constants: list[Any]  # of inner jaxprs. They may change in place, so they are read each time.
+    objects: list[Static]  # such as callbacks, of which each trace may make new ones
     primitives: frozenset[str]
 
 
@@ -38,6 +40,11 @@ _forms: "weakref.WeakKeyDictionary[Any, _Form]" = weakref.WeakKeyDictionary()
 
 
 def fingerprint(jaxpr: core.Jaxpr, constants: Any = ()) -> Fingerprint:
+    return Fingerprint(outline(jaxpr, constants), *_form(jaxpr).objects)
+
+
+def outline(jaxpr: core.Jaxpr, constants: Any = ()) -> Fingerprint:
+    """The steps and numbers alone, which two traces of a deterministic function share."""
     form = _form(jaxpr)
     return Fingerprint(form.equations, *map(_by_value, (*form.constants, *constants)))
 
@@ -64,6 +71,7 @@ def _form(jaxpr: core.Jaxpr) -> _Form:
         return _forms[jaxpr]
     places: dict[Any, int] = {}
     constants: list[Any] = []
+    objects: list[Static] = []
     names: set[str] = set()
 
     def define(variables: Any) -> Hashable:
@@ -78,11 +86,17 @@ def _form(jaxpr: core.Jaxpr) -> _Form:
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
             inner = _form(opened(value))
             constants.extend((*inner.constants, *getattr(value, "consts", ())))
+            objects.extend(inner.objects)
             names.update(inner.primitives)
             return inner.equations
         if isinstance(value, tuple | list):
             return tuple(map(parameter, value))
-        return _by_value(value) if isinstance(value, np.ndarray | jax.Array) else Static(value)
+        if isinstance(value, np.ndarray | jax.Array):
+            return _by_value(value)
+        if isinstance(value, numbers.Number | str | None):
+            return type(value), value
+        objects.append(Static(value))
+        return type(value)
 
     def parameters(eqn: Any) -> Hashable:
         keys = ["call_jaxpr"] if eqn.primitive.name in CUSTOM_DERIVATIVES else sorted(eqn.params)
@@ -94,7 +108,7 @@ def _form(jaxpr: core.Jaxpr) -> _Form:
         operands = tuple(map(refer, eqn.invars))
         parts.append((eqn.primitive, operands, parameters(eqn), define(eqn.outvars)))
     equations = Fingerprint(*parts, tuple(map(refer, jaxpr.outvars)))
-    _forms[jaxpr] = form = _Form(equations, constants, frozenset(names))
+    _forms[jaxpr] = form = _Form(equations, constants, objects, frozenset(names))
     return form
 
 

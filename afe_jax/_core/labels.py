@@ -28,9 +28,31 @@ def match(name: str, value: Any, labels: Any) -> Any:
         _warn_if_shuffled(name, value.index)
         return value
     for axis, index in enumerate(value.axes):
+        if axis > 0 and _is_default(index):
+            continue
         if (order := _order(name, index, list(labels))) is not None:
             value = value.take(order, axis=axis)
     return value
+
+
+def is_by_arm(value: Any, labels: Any) -> bool:
+    """Whether `value` is a pandas column whose own index is the arms' labels."""
+    index = index_of(value)
+    return index is not None and labels is not None and set(index) == set(labels)
+
+
+def match_values(name: str, matrix: Any, names: list[str]) -> Any:
+    """A matrix over a sample's values, in the order of their `names` if it is a frame of those."""
+    if not hasattr(matrix, "columns") or names[0].startswith("["):
+        return matrix
+    columns = [str(column) for column in matrix.columns]
+    if sorted(columns) != sorted(names):
+        raise ValueError(f"{name} must have the columns {names}, but has {columns}.")
+    index = index_of(matrix)
+    rows = columns if index is None else [str(row) for row in index]
+    if sorted(rows) != sorted(names):
+        raise ValueError(f"{name} must have the rows {names}, but has {rows}.")
+    return np.asarray(matrix)[np.ix_([*map(rows.index, names)], [*map(columns.index, names)])]
 
 
 def match_rows(name: str, value: Any, other_name: str, other: Any) -> Any:
@@ -50,13 +72,29 @@ def match_rows(name: str, value: Any, other_name: str, other: Any) -> Any:
     )
 
 
+def first_column(tree: Any) -> Any:
+    """The first pandas data in a pytree, or None."""
+    in_order = list(tree.values()) if isinstance(tree, dict) else tree  # JAX would sort the keys
+    return next((leaf for leaf in jax.tree.leaves(in_order) if hasattr(leaf, "iloc")), None)
+
+
+def align(name: str, tree: Any) -> Any:
+    """A pytree with its pandas data in the order of the first."""
+    if (first := first_column(tree)) is None:
+        return tree
+    matched = jax.tree.map(lambda x: match_rows(f"one column of {name}", x, "another", first), tree)
+    return {key: matched[key] for key in tree} if isinstance(tree, dict) else matched
+
+
 def _is_default(index: Any) -> bool:
     is_counting = index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
     return is_counting and index.name is None
 
 
 def _order(name: str, index: Any, labels: list[Any]) -> np.ndarray | None:
-    if _is_default(index) or (not index.is_unique and len(index) != len(labels)):
+    if not index.is_unique and len(index) != len(labels):
+        return None
+    if _is_default(index) and len(index) != len(labels):
         return None
     places = {label: place for place, label in enumerate(index)}
     missing = [label for label in labels if label not in places]
@@ -64,7 +102,7 @@ def _order(name: str, index: Any, labels: list[Any]) -> np.ndarray | None:
         return np.array([places[label] for label in labels])
     # Row numbers can equal integer labels by chance.
     is_per_row = index.dtype.kind in "iu" and index.name is None and len(index) > len(labels)
-    if len(missing) == len(labels) or is_per_row:
+    if len(missing) == len(labels) or is_per_row or _is_default(index):
         return None
     extra = list(set(places) - set(labels))
     fault = f"lacks {_some(missing)}" if missing else f"also has {_some(extra)}"

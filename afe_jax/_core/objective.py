@@ -121,8 +121,8 @@ def _call(f: Function, args: tuple[Any, ...], mu: Any, described: str) -> Any:
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             "f cannot be traced by JAX. Write it with jax.numpy in place of NumPy or math, "
-            "and with jnp.where in place of `if`. Numbers in args are traced too, so f must "
-            "close over any that set a shape."
+            "and with jnp.where in place of `if`. Pass pandas data in args. Numbers there are "
+            "traced too, so f must close over any that set a shape."
         ) from error
     except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
         error.add_note(f"afe_jax calls f(mu, *args), where mu has {described}.")

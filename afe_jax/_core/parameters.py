@@ -1,5 +1,6 @@
 """Numbers that are given once, or for each part of μ or of f's output."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,8 +9,11 @@ import numpy as np
 
 from afe_jax._core import checks, columns, labels
 from afe_jax._core.arrays import Array
+from afe_jax._core.callers import depth_of_caller
 from afe_jax._core.layout import Layout
 from afe_jax._core.pytree import is_numeric_list
+
+_ONE_OR_ALL = "Give one number, or one for each entry, in the same structure."
 
 
 def as_parameter(name: str, value: Any, holds: Callable[[Array], Array] = checks.finite) -> Any:
@@ -32,9 +36,12 @@ def broadcast_parameter(name: str, value: Any, n: int, sample: Layout, arm_label
     for leaf, shape, part in zip(
         sample.leaf_names, sample.shapes, _parts(name, value, sample), strict=True
     ):
-        label = f"{name}[{leaf!r}]" if leaf else name
+        label = f"{name}[{leaf!r}]" if leaf and part is not value else name
+        is_by_arm = labels.is_by_arm(part, arm_labels)
         part = checks.as_float(label, labels.match(label, part, arm_labels))
-        leaves.append(_broadcast(label, part, (n, *shape), "mu"))
+        if is_by_arm and part.ndim == 1:
+            part = part.reshape(n, *[1] * len(shape))
+        leaves.append(_broadcast(label, part, (n, *shape), f"mu[{leaf!r}]" if leaf else "mu"))
     return sample.treedef.unflatten(leaves)
 
 
@@ -42,13 +49,20 @@ def per_output(name: str, value: Any, outputs: Layout, holds: Callable[[Array], 
     """One number, or one for each of f's outputs, in flat form."""
     if outputs.is_scalar:
         return checks.as_scalar(name, value, holds)
-    parts = zip(_parts(name, value, outputs), outputs.shapes, strict=True)
-    return outputs.join(
-        [
-            _broadcast(name, checks.as_array(name, x, holds), shape, "f's output")
-            for x, shape in parts
-        ]
-    )
+    leaves = []
+    for leaf, shape, part in zip(
+        outputs.leaf_names, outputs.shapes, _parts(name, value, outputs), strict=True
+    ):
+        label = f"{name}[{leaf!r}]" if leaf and part is not value else name
+        if labels.index_of(part) is not None:
+            warnings.warn(
+                f"{label} is read by position, as the entries of f's output have no labels. Put it "
+                "in their order, and pass .to_numpy().",
+                stacklevel=depth_of_caller(),
+            )
+        target = f"f's output {leaf!r}" if leaf else "f's output"
+        leaves.append(_broadcast(label, checks.as_array(label, part, holds), shape, target))
+    return outputs.join(leaves)
 
 
 def _parts(name: str, value: Any, layout: Layout) -> list[Any]:
@@ -76,9 +90,11 @@ def _broadcast(name: str, value: Array, shape: tuple[int, ...], target: str) -> 
         if np.broadcast_shapes(value.shape, shape) != shape:
             raise ValueError
     except ValueError:
+        is_per_row = len(shape) > 1 and value.shape == shape[:1]
+        remedy = "Write one number per row as values[:, None]." if is_per_row else _ONE_OR_ALL
         raise ValueError(
             f"{name} must broadcast against {target}, of shape {shape}, but has shape "
-            f"{value.shape}. Write one number per row as values[:, None]."
+            f"{value.shape}. {remedy}"
         ) from None
     if checks.is_traced(value):
         return jax.numpy.broadcast_to(value, shape)

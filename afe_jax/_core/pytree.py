@@ -114,7 +114,10 @@ def jit_arrays(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> T:
-        return compiled(*partition(arguments))
+        if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+            return compiled(*partition(arguments))
+        with jax.enable_x64(True):  # a study may be read after the scope that it was made in
+            return compiled(*partition(arguments))
 
     return call
 

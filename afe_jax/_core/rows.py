@@ -23,7 +23,8 @@ def _as_column(name: str, column: Any) -> np.ndarray:
     array = np.asarray(column, object if isinstance(column, list | tuple) else None)
     if array.ndim != 1 or not 0 < array.size <= MAX_ROWS:
         raise ValueError(
-            f"{name} must be one column of 1 to {MAX_ROWS:,} rows, but has shape {array.shape}."
+            f"{name} must be one column of 1 to {MAX_ROWS:,} rows, but has shape {array.shape}. "
+            'Give the column itself, as in frame["group"], and join several into one label.'
         )
     if np.ma.is_masked(column):
         missing = np.ma.getmaskarray(column)

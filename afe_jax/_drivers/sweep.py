@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from afe_jax._core import checks, labels
 from afe_jax._core.arrays import Array
 from afe_jax._core.objective import as_data
-from afe_jax._core.pytree import is_array, jit_arrays
+from afe_jax._core.pytree import is_array
 from afe_jax._core.traced import Traced, trace, without_jit
 from afe_jax._drivers.checkpoint import Checkpoint
 from afe_jax.result import Result, warn_on_fault
@@ -55,7 +55,7 @@ def sweep(
 
     if not callable(run):
         raise TypeError(f"run must be a function run(key, input), but got {run!r:.80}.")
-    given_key, key, inputs = key, checks.as_key(key), as_data(_match_rows(inputs))
+    given_key, key, inputs = key, checks.as_key(key), as_data(labels.align("inputs", inputs))
     if checks.is_traced(key, inputs):
         raise TypeError("sweep runs its chunks from Python. Under jit or vmap, use jax.vmap.")
     key_data = np.asarray(jax.random.key_data(key))
@@ -111,15 +111,7 @@ def _count_instances(inputs: Any) -> int:
     return lengths[0]
 
 
-def _match_rows(inputs: Any) -> Any:
-    """Put pandas columns in the order of the first."""
-    first = next((leaf for leaf in jax.tree.leaves(inputs) if hasattr(leaf, "iloc")), None)
-    if first is None:
-        return inputs
-    return jax.tree.map(lambda x: labels.match_rows("one input", x, "another", first), inputs)
-
-
-@jit_arrays
+@jax.jit
 def _call(traced: Traced, *inputs: Any) -> Any:
     return traced(*inputs)
 

@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from afe_jax._core.fingerprint import primitives
-from afe_jax._core.traced import Traced, behaviour, trace
+from afe_jax._core.fingerprint import inner_jaxprs, opened, outline, primitives
+from afe_jax._core.traced import Traced, trace
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_CALLBACKS = {"pure_callback", "io_callback"}
 _DEPTH, _BREADTH = 4, 64  # of the search for generators
 _KEYLESS_TRACES = 32  # a rare event from a hidden generator can look the same many times over
 
@@ -33,8 +34,8 @@ def trace_sampler(name: str, function: Callable[..., Any], owner: Any, *inputs: 
         )
     states = _states(generators)
     repeats = 1 if uses_key or not any(map(_mentions_randomness, nearby)) else _KEYLESS_TRACES
-    expected = behaviour(first)
-    is_steady = all(behaviour(trace(function, owner, *inputs)) == expected for _ in range(repeats))
+    expected = _outline(first)
+    is_steady = all(_outline(trace(function, owner, *inputs)) == expected for _ in range(repeats))
     if not is_steady or _states(generators) != states:
         raise TypeError(
             f"{name} changes from call to call without its key, as when it draws from NumPy or "
@@ -42,6 +43,24 @@ def trace_sampler(name: str, function: Callable[..., Any], owner: Any, *inputs: 
             "key, or use afe.oracles.Callback for plain Python."
         )
     return first
+
+
+def _outline(traced: Traced) -> Any:
+    return outline(traced.program.jaxpr, traced.constants)
+
+
+def shares_a_callback(traced: Traced) -> bool:
+    """Whether a host callback depends on no input, so that vmap would call it only once."""
+    jaxpr = traced.program.jaxpr
+    varying = set(map(id, jaxpr.invars[len(traced.data) :]))
+    for eqn in jaxpr.eqns:
+        if any(id(atom) in varying for atom in eqn.invars):
+            varying.update(map(id, eqn.outvars))
+        elif _CALLBACKS & {eqn.primitive.name}.union(
+            *(primitives(opened(inner)) for inner in inner_jaxprs(eqn))
+        ):
+            return True
+    return False
 
 
 def _mentions_randomness(item: Any) -> bool:

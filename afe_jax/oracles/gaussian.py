@@ -1,5 +1,6 @@
 """Simulated Gaussian arms."""
 
+import warnings
 from typing import Any, Self
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from afe_jax import _random
 from afe_jax._core import checks, columns, labels
 from afe_jax._core.arrays import Array, diagonal
+from afe_jax._core.callers import depth_of_caller
 from afe_jax._core.layout import SCALAR, Layout, check_size
 from afe_jax._core.parameters import as_parameter
 from afe_jax._core.pytree import updated
@@ -21,6 +23,7 @@ class Gaussian(Oracle):
 
     For samples of d values, `means` has shape (n, d), or is a dict of columns. The values are
     independent unless you give `covariance`, of shape (d, d) or (n, d, d), in place of `scale`.
+    For a dict, it is a frame with the same names, or is in the order of the sorted names.
 
     A batch's mean and variance are drawn from their exact laws, so its size costs nothing.
     With `known_scale=False` the algorithms are not told `scale` or `covariance`.
@@ -32,10 +35,16 @@ class Gaussian(Oracle):
     def __init__(
         self, means: Any, scale: Any = 1.0, known_scale: bool = True, *, covariance: Any = None
     ) -> None:
-        if (index := labels.index_of(means)) is not None and index.is_unique:
+        means, index = _aligned(means)
+        if index is not None and index.is_unique:
             self._labels = Labels(index)
         self.means, self.n, self._layout = _as_means(means)
         check_size(self.n, self._layout)
+        if covariance is not None:
+            if not (isinstance(scale, int | float) and scale == 1):
+                raise ValueError("Give scale or covariance, and leave out the other.")
+            _warn_if_ambiguous(self.means, covariance)
+            covariance = labels.match_values("covariance", covariance, self._layout.names)
         known = SubGaussian(scale, covariance=covariance)
         known = known.shaped(self.n, self._layout, self.arm_labels())
         self.scale = known.scale
@@ -80,8 +89,29 @@ class Gaussian(Oracle):
         return Batch(mean=mean, sum_squares=products)
 
 
+def _aligned(means: Any) -> tuple[Any, Any]:
+    """The means, with any pandas columns in the order of the first, and the index of that."""
+    means = columns.as_columns("means", means)
+    if not isinstance(means, dict):
+        return means, labels.index_of(means)
+    return labels.align("means", means), labels.index_of(labels.first_column(means))
+
+
+def _warn_if_ambiguous(means: Any, covariance: Any) -> None:
+    if (
+        isinstance(means, dict)
+        and list(means) != sorted(means)
+        and not columns.is_frame(covariance)
+    ):
+        warnings.warn(
+            f"covariance is read in the sorted order {sorted(means)}, not in that of the columns. "
+            "Give it as a pandas frame with their names, or sort the columns.",
+            stacklevel=depth_of_caller(),
+        )
+
+
 def _as_means(means: Any) -> tuple[Any, int, Layout]:
-    if not isinstance(columns.as_columns("means", means), dict):
+    if not isinstance(means, dict):
         means = checks.as_float("means", means)
         if means.ndim < 2:
             return checks.as_vector("means", means), means.size, SCALAR

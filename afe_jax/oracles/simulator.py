@@ -18,7 +18,7 @@ from afe_jax._core.pytree import is_array, updated
 from afe_jax._core.traced import Traced, without_jit
 from afe_jax.noise.base import Noise, as_noise, for_arms
 from afe_jax.oracles._ragged import draw_ragged
-from afe_jax.oracles._randomness import trace_sampler
+from afe_jax.oracles._randomness import shares_a_callback, trace_sampler
 from afe_jax.oracles.base import Batch, Oracle
 
 
@@ -57,6 +57,11 @@ class Simulator(Oracle):
 
     def as_of_now(self) -> Self:
         traced = trace_sampler("sample", _sample_one, self.sample, *_key_and_arm())
+        if shares_a_callback(traced):
+            raise TypeError(
+                "sample has a callback that is given neither key nor arm, so many samples would "
+                "share one call. Pass it the key, or use afe.oracles.Callback for plain Python."
+            )
         self._check_indices(traced)
         return Oracle.as_of_now(updated(self, sample=traced))
 
