@@ -11,7 +11,7 @@ import numpy as np
 
 from afe_jax._core.callers import depth_of_caller
 from afe_jax._core.doubts import Doubt
-from afe_jax._drivers import calls, pieces
+from afe_jax._drivers import calls, pieces, repeats
 from afe_jax._drivers.calls import Call
 from afe_jax._drivers.refine import refine
 from afe_jax._drivers.rounds import Rounds
@@ -28,13 +28,14 @@ class CallbackRun:
         self.started: deque[Call] = deque()
         self.adding: tuple[Call, float] | None = None  # and its arm's count before it
         self.fault: Status | None = None
-        self.dropped_samples = False
+        self.doubts = Doubt(0)
+        self.digests: set[int] = set()
 
     def result(self) -> Result:
         result = self.rounds.result(self.fault)
-        if not self.dropped_samples or result.diagnosis is None:
+        if not self.doubts or result.diagnosis is None:
             return result
-        doubts = result.diagnosis.doubts | np.int32(Doubt.DROPPED_SAMPLES)
+        doubts = result.diagnosis.doubts | np.int32(self.doubts)
         diagnosis = replace(result.diagnosis, doubts=doubts)
         return replace(result, certified=jnp.bool_(False), diagnosis=diagnosis)
 
@@ -59,7 +60,7 @@ class CallbackRun:
                     self.rounds = self.rounds.advance()
                 self._show(bar)
         except pieces.BrokenAssumption as error:
-            self.fault, self.dropped_samples = error.status, True
+            self.fault = error.status
             warnings.warn(str(error), RuntimeWarning, stacklevel=depth_of_caller())
             return self.result()
         except BaseException as error:
@@ -87,13 +88,9 @@ class CallbackRun:
             if oracle.whole_round:
                 self.started.extend(calls.by_arm(oracle.sample(owed.copy()), owed))
             for arm, count in [] if oracle.whole_round else calls.split(oracle, owed):
+                self.started.append(Call(arm, count, calls.submit(oracle, arm, count)))
                 if oracle.executor is None:
-                    self.started.append(Call(arm, count, calls.finished(oracle.sample(arm, count))))
                     self._collect(bar)
-                else:
-                    self.started.append(
-                        Call(arm, count, oracle.executor.submit(oracle.sample, arm, count))
-                    )
             self._collect(bar)
         except KeyboardInterrupt:
             # Calls that are under way go on, and `resume` waits for them. None is dropped for
@@ -113,7 +110,8 @@ class CallbackRun:
             try:
                 self._take(call, bar)
             except Exception as error:
-                self.dropped_samples |= isinstance(error, pieces.BrokenAssumption)
+                if isinstance(error, pieces.BrokenAssumption):
+                    self.doubts |= Doubt.DROPPED_SAMPLES
                 if failure is None:
                     failure = error
                     self._cancel_waiting()
@@ -151,3 +149,19 @@ class CallbackRun:
         self.adding = call, received
         self.rounds.add([arm], [pieces.summarize(samples)])
         bar.update(count)
+        self._watch_for_repeats(arm, samples)
+
+    def _watch_for_repeats(self, arm: int, samples: np.ndarray) -> None:
+        if Doubt.DEPENDENT_ARMS in self.doubts:
+            return
+        if (digest := repeats.digest_start(arm, samples)) in self.digests:
+            self.doubts |= Doubt.DEPENDENT_ARMS
+            warnings.warn(
+                f"Two calls gave the same samples of arm {arm}, so the interval will be too narrow. "
+                "Seed a generator once, outside `sample`; or, where workers get a copy of it, call "
+                "np.random.default_rng() with no seed inside `sample`.",
+                RuntimeWarning,
+                stacklevel=depth_of_caller(),
+            )
+        elif digest is not None:
+            self.digests.add(digest)

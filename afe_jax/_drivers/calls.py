@@ -2,6 +2,8 @@
 
 import math
 import os
+import uuid
+from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, NamedTuple
 
@@ -19,6 +21,17 @@ class Call(NamedTuple):
     arm: int
     size: int
     outcome: "Future[Any]"
+
+
+def submit(oracle: Callback, arm: int, count: int) -> "Future[Any]":
+    if oracle.executor is None:
+        return finished(oracle.sample(arm, count))
+    # Dask runs calls with equal arguments only once, and would hand back the same samples.
+    return oracle.executor.submit(_call, oracle.sample, arm, count, uuid.uuid4().hex)
+
+
+def _call(sample: Callable[[int, int], Any], arm: int, count: int, token: str) -> Any:
+    return sample(arm, count)
 
 
 def finished(samples: Any) -> "Future[Any]":

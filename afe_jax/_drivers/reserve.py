@@ -16,6 +16,7 @@ Piece = np.ndarray | Summary
 class Reserve(NamedTuple):
     seed: int
     held: dict[int, list[Piece]]  # by arm. Only `add` changes it in place, in one write.
+    digests: set[int]  # of all that was ever told, where a repeat could not be chance
 
     def add(self, arm: int, piece: Piece) -> None:
         self.held.setdefault(arm, []).append(piece)
@@ -47,7 +48,7 @@ class Reserve(NamedTuple):
             taken += [(arm, x if isinstance(x, Summary) else pieces.summarize(x)) for x in chosen]
             if held:
                 left[arm] = list(held)
-        return Reserve(self.seed, left), taken
+        return self._replace(held=left), taken
 
 
 def size_of(piece: Piece) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from afe_jax._core import checks, columns
 from afe_jax._core.objective import Function
 from afe_jax._core.problem import Problem
-from afe_jax._drivers import pieces, study_file
+from afe_jax._drivers import pieces, repeats, study_file
 from afe_jax._drivers.items import ASKED, TOLD, Items
 from afe_jax._drivers.ledger import Ledger
 from afe_jax._drivers.refine import refine
@@ -136,7 +136,15 @@ class Study:
         samples = pieces.as_samples(self._problem, arm, samples)
         if len(samples):
             pieces.check_samples(self._problem, arm, samples)
+            digest = repeats.digest_whole(arm, samples)
+            if digest in self._ledger.reserve.digests:
+                raise ValueError(
+                    f"These {len(samples):,} samples of arm {arm} were told before, in the same "
+                    "order. Tell each sample once; the study is unchanged."
+                )
             self._add(arm, samples)
+            if digest is not None:
+                self._ledger.reserve.digests.add(digest)
 
     def tell_summary(self, arm: int, count: int, mean: Any, variance: Any = None) -> None:
         """Add `count` samples by their mean and their sample variance (ddof=1).
@@ -168,7 +176,7 @@ class Study:
         items, problem = self._items(), self._problem
         places = items.find(rows, must_be_asked=not earlier)
         reserve = self._ledger.reserve
-        reserve = Reserve(reserve.seed, {arm: list(held) for arm, held in reserve.held.items()})
+        reserve = reserve._replace(held={arm: list(held) for arm, held in reserve.held.items()})
         for arm, samples in pieces.by_arm(problem, items.names[places], items.arm[places], values):
             reserve.add(arm, samples)
         self._ledger = self._ledger._replace(reserve=reserve, items=items.marked(places, TOLD))
@@ -233,9 +241,8 @@ class Study:
     def _begin(self, settings: Settings, seed: int, items: Items | None) -> None:
         self._settings = settings.with_own_args()
         rounds = Rounds.start(self._settings.method(), keep_history=True)
-        self._move_to(
-            Ledger(rounds, Reserve(checks.as_count("seed", seed, least=0), {}), items, False)
-        )
+        reserve = Reserve(checks.as_count("seed", seed, least=0), {}, set())
+        self._move_to(Ledger(rounds, reserve, items, was_asked=False))
 
     def _items(self) -> Items:
         if self._ledger.items is None:

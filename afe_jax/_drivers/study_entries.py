@@ -101,9 +101,9 @@ def fill(fresh: Rounds, header: dict[str, Any], arrays: dict[str, np.ndarray]) -
         rounds = rounds.with_progress(forecast=np.array(np.nan))
         if (tied := problem.noise.finds_ties(rounds.state.seen)) is not None:
             rounds = rounds.with_progress(tied=np.asarray(tied))
-        return Ledger(rounds, Reserve(0, {}), None, was_asked=True)
+        return Ledger(rounds, Reserve(0, {}, set()), None, was_asked=True)
 
-    reserve = Reserve(header["seed"], {})
+    reserve = Reserve(header["seed"], {}, set(arrays["reserve.digests"].tolist()))
     if "reserve.samples" in arrays:
         groups = np.split(arrays["reserve.samples"], np.cumsum(arrays["reserve.counts"])[:-1])
         for arm, samples in zip(arrays["reserve.arms"].tolist(), groups, strict=True):
@@ -122,7 +122,7 @@ def fill(fresh: Rounds, header: dict[str, Any], arrays: dict[str, np.ndarray]) -
 
 def _reserve_entries(reserve: Reserve) -> dict[str, np.ndarray]:
     held = [(arm, piece) for arm, own in reserve.held.items() for piece in own]
-    entries = {}
+    entries = {"reserve.digests": np.array(sorted(reserve.digests), np.int64)}
     if rows := [(arm, piece) for arm, piece in held if not isinstance(piece, Summary)]:
         entries["reserve.arms"] = np.array([arm for arm, _ in rows])
         entries["reserve.counts"] = np.array([len(samples) for _, samples in rows])

@@ -42,7 +42,7 @@ def save(path: Path, settings: Settings, ledger: Ledger) -> None:
         "bounds": type(bounds).__name__ if type(bounds) in _BOUNDS.values() else None,
         "args": len(args) if saves_args else None,
         "affine": problem.f.structure.affine,
-        "ratio": problem.f.structure.ratio,
+        "encloses": problem.encloses,
         "delta": float(problem.delta),
         "guarantee": "normal" if problem.is_normal else "proved",
         "max_pulls": _as_number(problem.max_pulls),
@@ -113,12 +113,10 @@ def load(
         objective = bind(f, settings.n, settings.args, sample)
         if objective.outputs.shape != arrays["probe.values"].shape[1:]:
             raise ValueError(f"f returns {objective.outputs.describe()}.")
-    # An f that was not known to be affine has spent part of δ on a region, and must go on so. One
-    # that was not known to be a ratio has intervals from a search, which no later one may inherit.
-    found = objective.structure
-    structure = found._replace(
-        affine=found.affine and header["affine"], ratio=found.ratio and header.get("ratio", False)
-    )
+    # An f that was not known to be affine has spent part of δ on a region, and must go on so.
+    structure = objective.structure._replace(affine=objective.structure.affine and header["affine"])
+    if not header.get("encloses", header["affine"]):  # a proof may not inherit a search's interval
+        structure = structure._replace(quadratic=False, ratio=False)
     goals = {
         k: objective.outputs.unflatten(np.array(header[k])) for k in _GOALS if header[k] is not None
     }

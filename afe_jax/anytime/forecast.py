@@ -40,6 +40,7 @@ class Needs(NamedTuple):
     spread: Array  # () Σ importanceᵢ·√costᵢ
     root_bend: Array  # () Σ √(curvatureᵢ·costᵢ)
     total_reach: Array  # ()
+    seen_spread: Array  # () `spread`, with no sample imagined
     cost_so_far: Array  # ()
 
     @property
@@ -67,10 +68,10 @@ def find_needs(problem: Problem, goal: Goal, costs: Array, state: State, active:
     imagined = _IMAGINED_IN_A_TEST if goal.is_decision else _IMAGINED
     unseen = along(problem.sampling.unseen_share(seen.count), seen.mean)
 
-    def deviation_of(slope: Array) -> Array:
+    def deviation_of(slope: Array, imagined: float = imagined) -> Array:
         return jnp.where(active, noise.deviation(slope * unseen, seen, level, imagined), 0)
 
-    def of_output(f: Objective, split: Split) -> Needs:
+    def of_output(f: Objective, split: Split, weight: Array) -> Needs:
         importance = deviation = deviation_of(split.gradient)
         if split.gradient_variance is not None:
             importance = jnp.hypot(deviation, deviation_of(jnp.sqrt(split.gradient_variance)))
@@ -88,13 +89,22 @@ def find_needs(problem: Problem, goal: Goal, costs: Array, state: State, active:
             importance * jnp.sqrt(costs),
             jnp.sqrt(curvature * costs),
             reach,
+            deviation_of(split.gradient, 0) * jnp.sqrt(costs),
             costs * seen.count,
         )
-        return Needs(
-            deviation, importance, curvature, reach, remainder, jnp.sqrt(variance), *totals
+        error = jnp.sqrt(variance)
+        needs = Needs(deviation, importance, curvature, reach, remainder, error, *totals)
+        if not f.structure.ratio:
+            return needs
+        # Before the first bet there is no slab, which will take nearly all of a ratio's remainder.
+        kept = jnp.where((weight > 0) | ~(remainder < jnp.inf), 1, jnp.fmin(error / remainder, 1))
+        return needs._replace(
+            curvature=kept * curvature,
+            remainder=kept * remainder,
+            root_bend=jnp.sqrt(kept) * needs.root_bend,
         )
 
-    return problem.f.per_output(of_output, state.split)
+    return problem.f.per_output(of_output, state.split, state.martingale.weight)
 
 
 def at_sharpness(problem: Problem, needs: Needs, sharpness: Array) -> Needs:

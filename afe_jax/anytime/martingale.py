@@ -87,6 +87,7 @@ def _bets_of_arms(
     sharpness = before.boundary.sharpness
     reach = noise.reach(gradient, before.anchor, before.seen, before.evidence) * per_sample
     reach *= jnp.where(noise.is_always_capped | (sharpness > 1), sharpness, 0)
+    reach *= not problem.is_normal  # there, the guard pays for a heavy weight
     is_missing = confidence.active_arms(problem, before) & (batch.count == 0)
     is_missing |= ~jnp.isfinite(over_values(gradient))
     owed = before.bet + arrears

@@ -66,7 +66,7 @@ def plan(problem: Problem, goal: Goal, schedule: Schedule, state: State) -> Stat
         state.progress,
         request=counts,
         forecast=_forecast_total(problem, state, survey, size),
-        status=_find_status(goal, state, survey.blind, too_many, degenerate),
+        status=_find_status(problem, goal, state, survey.blind, too_many, degenerate),
     )
     return replace(state, progress=progress, bet=bet)
 
@@ -213,12 +213,14 @@ def _forecast_total(problem: Problem, state: State, survey: _Survey, size: Array
 
 
 def _find_status(
-    goal: Goal, state: State, blind: Array, too_many: Array, degenerate: Numeric
+    problem: Problem, goal: Goal, state: State, blind: Array, too_many: Array, degenerate: Numeric
 ) -> Array:
     progress, split = state.progress, state.split
     is_nonfinite = ~jnp.isfinite(split.estimate).all() | ~jnp.isfinite(split.gradient).all()
     is_lost = too_many & (progress.rounds > 0) & ~progress.is_bounded
     is_too_fine = goal.is_below_precision(progress, split)
+    if problem.sampling.is_finite:  # a tiny epsilon is how one asks for every row
+        is_too_fine &= split.is_coarse.any()
     return first_status(
         (~progress.running, progress.status),
         (is_lost & is_nonfinite, Status.NONFINITE),

@@ -14,7 +14,7 @@ from afe_jax.anytime.state import Boundary, Martingale
 # second if the arms have many samples each. Past the last, too little of the run is left.
 _TRUSTED, _TRUSTED_EARLY, _MANY_SAMPLES, _TOO_LATE = 0.05, 0.002, 500, 0.5
 _SURCHARGE = 1.0  # per unit of sharpness: the samples that the cap, the penalty and the landing add
-_LEAST_SAVING = 0.03
+_LEAST_SAVING = 0.04
 
 
 def can_hinge(problem: Problem) -> bool:
@@ -75,7 +75,7 @@ def _best_hinge(
     column = jnp.argmin(jnp.abs((table.horizon + table.rebate)[2] - deficit))
     sharpness, rebate = (jnp.asarray(x)[:, column] for x in (table.sharpness, table.rebate))
 
-    for_variance = 2 * level * (needs.spread / linear) ** 2
+    for_variance = 2 * level * needs.spread * needs.seen_spread / linear**2
     for_weight = _SURCHARGE * 2 * level / linear * needs.total_reach * costs.mean()
     for_remainder = jnp.where(linear < target, needs.root_bend**2 / (target - linear), 0)
     plain = for_variance + for_weight * problem.noise.is_always_capped

@@ -39,7 +39,7 @@ def sees_no_variation(problem: Problem, state: State) -> Array | bool:
         return False
     inexact = ~is_exact(problem, state.seen)
     sloped = ((state.split.gradient != 0) & inexact).reshape(-1, ties.size)
-    by_slope = sloped.any(axis=1) & ~(sloped & ~ties.ravel()).any(axis=1)
+    by_slope = sloped.any(axis=1) & ~(sloped & ~ties.reshape(1, -1)).any(axis=1)
     active = active_arms(problem, state)
     return by_slope.any() | (active.any() & ~(active & any_value(~ties & inexact)).any())
 

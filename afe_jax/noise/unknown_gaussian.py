@@ -1,11 +1,14 @@
 """Gaussian noise whose scale is learned."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 
 from afe_jax._core.arrays import Array, Numeric, quadratic_form
 from afe_jax._core.moments import Moments
 from afe_jax.noise.base import Noise, Step, snap, squares_about_mean
 
+_GROWTH = 3
 _TIE = 5  # equal samples. Fewer can be chance in rounded readings, and bound no scale either.
 
 
@@ -45,8 +48,10 @@ class UnknownGaussian(Noise):
 
     def deviation(self, slope: Array, seen: Moments, level: Array, imagined: Numeric) -> Array:
         unpaired = super().deviation(slope, seen, level, imagined)
-        if self.defers_penalty(seen):
-            return unpaired
+        if self.defers_penalty(seen):  # today's bets will be charged by a later, tighter bound
+            later = replace(seen, count=_GROWTH * seen.count, sum_squares=_GROWTH * seen.squares)
+            guess = super().deviation(slope, later, level, imagined)
+            return jnp.where(unpaired < jnp.inf, guess, unpaired)
         return jnp.sqrt(
             (quadratic_form(seen.products, slope) + 2 * level * unpaired**2) / seen.count
         )

@@ -62,7 +62,7 @@ class Callback(Oracle):
         if executor is not None and not isinstance(executor, Executor):
             raise TypeError(
                 f"executor must be a concurrent.futures.Executor, but got {executor!r:.80}. "
-                "For Dask, pass client.get_executor(pure=False)."
+                "For Dask, pass client.get_executor()."
             )
         if executor is not None and whole_round:
             raise ValueError("whole_round=True makes one call a round, so leave out executor=.")
