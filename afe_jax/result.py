@@ -14,6 +14,7 @@ from afe_jax._core.callers import depth_of_caller
 from afe_jax._core.checks import is_traced
 from afe_jax._core.layout import Layout
 from afe_jax._core.pytree import record
+from afe_jax._core.units import SQUARABLE
 
 __all__ = ["History", "Result", "Status"]
 
@@ -40,7 +41,7 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
-_GO_ON = "To sample on, call resume() on a Callback, or refine() on a Study."
+_GO_ON = "A Callback samples on with resume(), and a Study with refine()."
 _MESSAGES = {
     Status.CONVERGED: "The goal was met.",
     Status.RUNNING: "The run is not finished. The interval holds for the samples so far.",
@@ -66,15 +67,16 @@ _MESSAGES = {
         "Widen afe.noise.Bounded(low, high), or check the oracle."
     ),
     Status.INVALID_ARGUMENT: (
-        "A traced argument was invalid. Run this instance outside jit and vmap to see which."
+        "A traced argument was invalid, or a traced noise scale was too large or too small to "
+        "square. Run this instance outside jit and vmap to see which."
     ),
     Status.BELOW_PRECISION: (
         "Rounding inside f is as large as the tolerance. Give a larger epsilon or rtol, compute f "
         "in float64, or take out large constants that cancel."
     ),
     Status.UNBOUNDED: (
-        "f has no finite range near the means, as when a denominator may be 0 or f may jump. "
-        f"Check f and the samples. {_GO_ON}"
+        "f has no finite range near the means, as when a denominator may be 0, or f may jump or be "
+        f"undefined. Check f and the samples. {_GO_ON}"
     ),
     Status.NO_VARIATION: (
         "Every arm's samples were all equal, which says nothing of their noise. Check the oracle, "
@@ -178,12 +180,29 @@ def _suspects(result: Result) -> str:
 def _details(result: Result, status: Status) -> str:
     if result.diagnosis is None:
         return ""
-    if status == Status.UNBOUNDED:
-        return f" Look first at {_suspects(result)}."
+    value, low, high = (
+        np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(field)])
+        for field in jax.device_get((result.value, result.low, result.high))
+    )
+    is_unbounded = np.isinf(low) | np.isinf(high)
+    if status in (Status.UNBOUNDED, Status.BUDGET_EXHAUSTED) and is_unbounded.any():
+        size = np.abs(value[is_unbounded])
+        if (np.isfinite(size) & (size > 0) & ((size > SQUARABLE) | (size < 1 / SQUARABLE))).any():
+            return " Here f is too large or too small to square: rescale it, or take its log."
+        if status == Status.UNBOUNDED:
+            return f" Look first at {_suspects(result)}."
+        return (
+            " No interval is finite yet, so a wider tolerance would not help. Check that f is "
+            "defined, and its denominators are not 0, at result.means."
+        )
     forecast = float(result.diagnosis.forecast)
     if status in (Status.TOO_MANY_PULLS, Status.BUDGET_EXHAUSTED) and math.isfinite(forecast):
         return f" The forecast for this goal is about {forecast:.1e} samples."
     return ""
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (int(number) != 1)}"
 
 
 def _describe_run(result: Result) -> list[str]:
@@ -196,7 +215,8 @@ def _describe_run(result: Result) -> list[str]:
         )
     ]
     verdict = f"({'' if result.certified else 'not '}certified)"
-    cost = f"{pulls.sum():,} samples of {pulls.size:,} arms in {int(result.rounds)} rounds"
+    samples, arms = _count(pulls.sum(), "sample"), _count(pulls.size, "arm")
+    cost = f"{samples} of {arms} in {_count(int(result.rounds), 'round')}"
     if outputs.is_scalar:
         return [f"f(mu) = {rows[0]} {verdict}", cost]
     names = outputs.names[:_MOST_SHOWN]
@@ -208,7 +228,7 @@ def _describe_run(result: Result) -> list[str]:
 
 def _describe_batch(result: Result) -> list[str]:
     totals = np.asarray(result.pulls).sum(axis=-1)
-    lines = [f"{totals.size:,} runs, {np.sum(np.asarray(result.certified)):,} certified"]
+    lines = [f"{_count(totals.size, 'run')}, {np.sum(np.asarray(result.certified)):,} certified"]
     if totals.size:
         values, decisions = (
             np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(field)])

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Literal
 
 from afe_jax._core import checks
 from afe_jax._core.arrays import Array, Numeric
@@ -40,7 +41,8 @@ class Units:
 def find_units(f: Objective, magnitude: Numeric, goal: Any) -> Units | None:
     """Units for samples of this magnitude and a goal of this size; None if ordinary ones do."""
     sample = _unit_of(magnitude)
-    if (sample == 1 and _unit_of(as_data(goal)) == 1) or checks.is_traced(f):
+    hints = _factors(f) if goal is None else as_data(goal)
+    if (sample == 1 and _unit_of(hints) == 1) or checks.is_traced(f):
         return None if sample == 1 else Units(sample=sample, value=np.array(1.0))
     with jax.ensure_compile_time_eval():
         probe = sample * np.linspace(0.4, 0.6, f.size)
@@ -48,6 +50,17 @@ def find_units(f: Objective, magnitude: Numeric, goal: Any) -> Units | None:
             jax.jvp(f.__call__, (probe,), (sample * np.linspace(1, 2, f.size) ** 2,))[1]
         )
     return None if sample == value == 1 else Units(sample=sample, value=value)
+
+
+def _factors(f: Objective) -> list[Any]:
+    """The sizes of the constants that may scale f, which show its units where no goal does."""
+    steps = [eqn for eqn in f.traced.program.jaxpr.eqns if eqn.primitive.name in ("mul", "div")]
+    literals = [atom.val for eqn in steps for atom in eqn.invars if isinstance(atom, Literal)]
+    return [
+        np.abs(x).max()
+        for x in (*literals, *f.traced.constants, *f.traced.data)
+        if isinstance(x, float) or (isinstance(x, np.ndarray) and x.dtype == float and x.size)
+    ]
 
 
 def _unit_of(tree: Any) -> np.ndarray:

@@ -95,6 +95,8 @@ class Oracle(Node):
         if is_built_in(type(self).draw):
             return self
         traced = trace_sampler("draw", type(self).draw, self, *self._example_inputs())
+        if any(atom.aval.dtype.kind == "c" for atom in traced.program.jaxpr.outvars):
+            raise TypeError("A Batch must be real. Give a complex sample's parts as two values.")
         return updated(self, _behaviour=behaviour(traced))
 
     def in_units(self, unit: Array) -> Self:

@@ -133,11 +133,12 @@ def test_your_own_bounds_are_read_at_each_run():
 
     def run():
         oracle = afe.oracles.Gaussian([1.0])
-        return afe.paper.estimate(lambda mu: mu @ mu, oracle, key=KEY, epsilon=0.1, bounds=Padded())
+        options = {"key": KEY, "epsilon": 0.1, "bounds": Padded(), "lipschitz": 2}
+        return afe.paper.estimate(lambda mu: mu @ mu, oracle, **options)
 
     pad = 0.0
     tight = run()
-    pad = 20.0
+    pad = 200.0
     assert run().total_pulls > 10 * tight.total_pulls
 
 
