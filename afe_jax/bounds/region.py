@@ -1,9 +1,11 @@
 """The confidence region that bounds are taken over, and what is found there."""
 
+import math
+
 import jax.numpy as jnp
 from jax.lax import reduce_precision
 
-from afe_jax._core.arrays import Array, times
+from afe_jax._core.arrays import Array, Numeric, times
 from afe_jax._core.pytree import record
 from afe_jax._core.sums import sums
 
@@ -19,8 +21,9 @@ class Region:
     slab_low: Array  # () μ also has slab_low ≤ slope·d ≤ slab_high; infinite before the first bet
     slab_high: Array  # ()
     fewest_samples: Array  # () of any arm that is not known exactly
-    may_finish: Array  # () whether a small enough remainder would end the run in this round
     hints: Array | None  # what the last round's Remainder left
+    may_finish: Array | None = None  # () whether a small enough remainder would end the run
+    finish: Numeric = math.inf  # () a wider half-width than this only guides the next round
 
     @property
     def below(self) -> Array:
