@@ -116,3 +116,22 @@ def test_two_processes_on_loopback(tmp_path):
     finally:
         for host in hosts:
             host.kill()
+
+
+@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+def test_no_kind_of_key_makes_results_depend_on_the_chunks(impl):
+    one, many, other = (
+        sweep(cheap, np.zeros(4), jax.random.key(seed, impl=impl), batch_size=size)["draw"]
+        for seed, size in ((0, 1), (0, 4), (1, 4))
+    )
+    assert one.tolist() == many.tolist() and len({*one, *other}) == 8
+
+
+def test_rbg_keys_give_the_same_run_alone_and_under_vmap():
+    def value(key):
+        return afe.baselines.uniform(
+            jnp.sum, afe.oracles.Gaussian([0.0]), key=key, max_pulls=1
+        ).value
+
+    keys = jax.random.split(jax.random.key(0, impl="rbg"), 3)
+    np.testing.assert_allclose(jax.vmap(value)(keys), [value(key) for key in keys], rtol=1e-12)

@@ -12,6 +12,7 @@ from jax.extend import core
 
 from afe_jax._core.pytree import Static
 
+CALLS = frozenset({"jit", "pjit", "closed_call", "remat2", "checkpoint"})
 # Rules that JAX traces only when it differentiates, so the jaxpr of a derivative must show them.
 CUSTOM_DERIVATIVES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 
@@ -64,6 +65,14 @@ def inner_jaxprs(eqn: Any) -> Iterator[Any]:
 def opened(jaxpr: Any) -> Any:
     """A jaxpr, from one that may be closed."""
     return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+def count_scan_operands(params: dict[str, Any]) -> tuple[int, int]:
+    """How many are constants, and how many are carried."""
+    if "num_consts" in params:  # JAX 0.10
+        return params["num_consts"], params["num_carry"]
+    constants, carry, _ = params["ft_in"].unpack()
+    return len(constants), len(carry)
 
 
 def _form(jaxpr: core.Jaxpr) -> _Form:

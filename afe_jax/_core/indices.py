@@ -11,7 +11,14 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from afe_jax._core.fingerprint import CUSTOM_DERIVATIVES, inner_jaxprs, opened, primitives
+from afe_jax._core.fingerprint import (
+    CALLS,
+    CUSTOM_DERIVATIVES,
+    count_scan_operands,
+    inner_jaxprs,
+    opened,
+    primitives,
+)
 from afe_jax._core.folding import fold
 from afe_jax._core.traced import Traced
 
@@ -20,7 +27,6 @@ _SCATTERS = {"scatter"} | {
     f"scatter{joint}{kind}" for joint in "-_" for kind in ("add", "mul", "min", "max")
 }
 _INDEXING = {*_READS, *_SCATTERS, "dynamic_update_slice"}
-_CALLS = {"jit", "pjit", "closed_call", "remat2", "checkpoint", *CUSTOM_DERIVATIVES}
 _PICKING = {*_READS, "slice", "split", "unstack"}
 _JOINING = {*_SCATTERS, "dynamic_update_slice", "concatenate", "pad", "stack"}
 _MOST_ITERATIONS = 500
@@ -84,7 +90,7 @@ def _call(closed: Any, inputs: Sequence[Any]) -> list[Any]:
 
 def _apply(eqn: Any, operands: list[Any]) -> list[Any]:
     name = eqn.primitive.name
-    if name in _CALLS:
+    if name in CALLS | CUSTOM_DERIVATIVES:
         return _call(next(inner_jaxprs(eqn)), operands)
     if name == "scan":
         return _scan(eqn, operands)
@@ -145,14 +151,6 @@ def _scan(eqn: Any, operands: list[Any]) -> list[Any]:
         carry = outputs[:carried]
         stacked = [_first_bad(pair) for pair in zip(stacked, outputs[carried:], strict=True)]
     return [*carry, *(bad._replace(is_everywhere=False) if bad else rest for bad in stacked)]
-
-
-def count_scan_operands(params: dict[str, Any]) -> tuple[int, int]:
-    """How many are constants, and how many are carried."""
-    if "num_consts" in params:  # JAX 0.10
-        return params["num_consts"], params["num_carry"]
-    constants, carry, _ = params["ft_in"].unpack()
-    return len(constants), len(carry)
 
 
 def _check(eqn: Any, operands: list[Any]) -> BadIndex | None:

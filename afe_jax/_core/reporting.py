@@ -29,7 +29,8 @@ def make_result(
         }
 
     is_void = (status >= Status.NONFINITE.value) & (status != Status.BELOW_PRECISION.value)
-    doubts |= collect((is_void, Doubt.NO_INTERVAL))
+    has_ties = progress.tied is not None and not problem.is_normal and progress.tied.any()
+    doubts |= collect((is_void, Doubt.NO_INTERVAL), (has_ties, Doubt.TIES))
     means = jnp.where(seen.counts > 0, seen.mean, jnp.nan)
     return Result(
         **interval(progress),

@@ -5,14 +5,15 @@ the step's precision, so it covers large numbers inside f that cancel, and steps
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
 
 from afe_jax._core.arrays import Array
-from afe_jax._core.fingerprint import inner_jaxprs, opened
+from afe_jax._core.fingerprint import CALLS, count_scan_operands, inner_jaxprs, opened
 from afe_jax._core.sums import total
 from afe_jax._core.traced import Traced
 
@@ -25,7 +26,17 @@ _EXACT = {
 }  # fmt: skip
 _PRODUCTS = {"mul", "div"}  # a nudge of the first operand is a nudge of the result
 
-Nudge = Callable[[Any, float], Any]
+
+class _Need(NamedTuple):
+    """An operand to nudge, and the precision of its step."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    error: float
+
+
+NewNudge = Callable[[_Need], Array]
+Pair = tuple[Any, bool]  # a value, and whether it depends on y
 
 
 def working_dtype(eqn: Any) -> Any:
@@ -55,29 +66,36 @@ def coarsest_error(jaxpr: Any) -> float:
 
 def rounding_error(traced: Traced, pick: Callable[[Any], Array], y: Array) -> Array:
     """The bound for the scalar `pick(traced(y))`."""
-    jaxpr, errors, zeros = traced.program.jaxpr, [], []
 
-    def evaluate(nudge: Nudge) -> Array:
+    def evaluate(new_nudge: NewNudge) -> Array:
         inputs = [*((x, False) for x in traced.data), (y, True)]
-        return pick(_walk(jaxpr, traced.constants, inputs, nudge)[0][0])
+        return pick(_walk(traced.program.jaxpr, traced.constants, inputs, new_nudge)[0][0])
 
-    def list_nudges(x: Any, error: float) -> Any:
-        errors.append(error)
-        zeros.append(jax.ShapeDtypeStruct(x.shape, x.dtype))
-        return x
-
-    def nudged(nudges: list[Array]) -> Array:
-        remaining = iter(nudges)
-        return evaluate(lambda x, _: x + jax.lax.stop_gradient(x) * next(remaining))
-
-    jax.eval_shape(lambda: evaluate(list_nudges))
-    value, effects = jax.value_and_grad(nudged)([jnp.zeros(z.shape, z.dtype) for z in zeros])
+    needs = _list_needs(evaluate)
+    zeros = [jnp.zeros(need.shape, need.dtype) for need in needs]
+    value, effects = jax.value_and_grad(lambda nudges: evaluate(_in_turn(nudges)))(zeros)
     by_shape: dict[tuple[int, ...], Any] = {(): FLOAT64_ERROR * jnp.abs(value)}
-    for effect, error in zip(effects, errors, strict=True):
-        size = error * jnp.where(jnp.isfinite(effect), jnp.abs(effect), 0).astype(float)
+    for effect, need in zip(effects, needs, strict=True):
+        size = need.error * jnp.where(jnp.isfinite(effect), jnp.abs(effect), 0).astype(float)
         by_shape[size.shape] = by_shape.get(size.shape, 0) + size
     scalars = by_shape.pop(())
     return sum((total(size.ravel()) for size in by_shape.values()), scalars)
+
+
+def _list_needs(evaluate: Callable[[NewNudge], Any]) -> list[_Need]:
+    needs = []
+
+    def note(need: _Need) -> Array:
+        needs.append(need)
+        return jnp.zeros(need.shape, need.dtype)
+
+    jax.eval_shape(lambda: evaluate(note))
+    return needs
+
+
+def _in_turn(nudges: Sequence[Array]) -> NewNudge:
+    remaining = iter(nudges)
+    return lambda _: next(remaining)
 
 
 def _is_float(atom: Any) -> bool:
@@ -86,31 +104,79 @@ def _is_float(atom: Any) -> bool:
 
 
 def _walk(
-    jaxpr: Any, constants: Sequence[Any], inputs: Sequence[tuple[Any, bool]], nudge: Nudge
-) -> list[tuple[Any, bool]]:
-    """Evaluate a jaxpr on pairs of a value and whether it depends on y."""
+    jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Pair], new_nudge: NewNudge
+) -> list[Pair]:
     values = {var: (x, False) for var, x in zip(jaxpr.constvars, constants, strict=True)}
     values.update(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atom: Any) -> tuple[Any, bool]:
+    def read(atom: Any) -> Pair:
         return (atom.val, False) if isinstance(atom, core.Literal) else values[atom]
 
     for eqn in jaxpr.eqns:
         name, pairs = eqn.primitive.name, list(map(read, eqn.invars))
         varies = any(depends for _, depends in pairs)
-        if varies and name in ("jit", "pjit"):
-            inner = eqn.params["jaxpr"]
-            outputs = _walk(inner.jaxpr, inner.consts, pairs, nudge)
+        if varies and (name in CALLS or (name in _CONTROL and _is_plain(eqn))):
+            if name in CALLS:
+                outputs = _call(next(inner_jaxprs(eqn)), pairs, new_nudge)
+            else:
+                outputs = [(x, True) for x in _CONTROL[name](eqn.params, pairs, new_nudge)]
             values.update(zip(eqn.outvars, outputs, strict=True))
             continue
         operands = [x for x, _ in pairs]
         if varies and name not in _EXACT:
             places = [i for i, (_, v) in enumerate(pairs) if v and _is_float(eqn.invars[i])]
             for place in places[:1] if name in _PRODUCTS else places:
-                operands[place] = nudge(jnp.asarray(operands[place]), relative_error(eqn))
+                x = jnp.asarray(operands[place])
+                nudge = new_nudge(_Need(x.shape, x.dtype, relative_error(eqn)))
+                operands[place] = x + jax.lax.stop_gradient(x) * nudge
         results = apply_equation(eqn, operands)
         values.update((var, (x, varies)) for var, x in zip(eqn.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def _is_plain(eqn: Any) -> bool:
+    """Whether a loop has any step, and a branch is chosen by a value and not by the platform."""
+    return eqn.params.get("length") != 0 and eqn.params.get("branches_platforms") is None
+
+
+def _call(closed: Any, inputs: Sequence[Pair], new_nudge: NewNudge) -> list[Pair]:
+    return _walk(opened(closed), getattr(closed, "consts", ()), inputs, new_nudge)
+
+
+def _values(closed: Any, inputs: Sequence[Pair], new_nudge: NewNudge) -> list[Any]:
+    outputs = zip(_call(closed, inputs, new_nudge), opened(closed).outvars, strict=True)
+    return [jnp.asarray(x, atom.aval.dtype) if _is_float(atom) else x for (x, _), atom in outputs]
+
+
+def _cond(params: dict[str, Any], pairs: list[Pair], new_nudge: NewNudge) -> list[Any]:
+    def nudged(branch: Any) -> Callable[[], list[Any]]:
+        nudges = list(map(new_nudge, _list_needs(partial(_values, branch, pairs[1:]))))
+        return lambda: _values(branch, pairs[1:], _in_turn(nudges))
+
+    return jax.lax.switch(pairs[0][0], list(map(nudged, params["branches"])))
+
+
+def _scan(params: dict[str, Any], pairs: list[Pair], new_nudge: NewNudge) -> list[Any]:
+    """Each step has its own nudges, as errors of different steps need not cancel."""
+    body, length, (fixed, carried) = params["jaxpr"], params["length"], count_scan_operands(params)
+    start, xs = [x for x, _ in pairs[fixed : fixed + carried]], pairs[fixed + carried :]
+
+    def evaluate(carry: list[Any], row: list[Any], new_nudge: NewNudge) -> list[Any]:
+        row_pairs = zip(row, (varies for _, varies in xs), strict=True)
+        return _values(body, [*pairs[:fixed], *((x, True) for x in carry), *row_pairs], new_nudge)
+
+    def step(carry: list[Any], row_and_nudges: Any) -> tuple[list[Any], list[Any]]:
+        outputs = evaluate(carry, row_and_nudges[0], _in_turn(row_and_nudges[1]))
+        return outputs[:carried], outputs[carried:]
+
+    needs = _list_needs(lambda note: evaluate(start, [x[0] for x, _ in xs], note))
+    nudges = [new_nudge(need._replace(shape=(length, *need.shape))) for need in needs]
+    rows = [x for x, _ in xs], nudges
+    carry, stacked = jax.lax.scan(step, start, rows, length, params["reverse"])
+    return [*carry, *stacked]
+
+
+_CONTROL = {"cond": _cond, "scan": _scan}
 
 
 def apply_equation(eqn: Any, operands: Sequence[Any]) -> list[Any]:

@@ -74,7 +74,7 @@ class Oracle(Node):
     def sample_layout(self) -> Layout:
         if self._layout is not None:
             return self._layout
-        batch = jax.eval_shape(lambda *inputs: self.draw(*inputs), *self._example_inputs())
+        batch = jax.eval_shape(lambda *x: _first_batch(self, *x), *self._example_inputs())
         leaves = jax.tree.leaves(batch.mean) if isinstance(batch, Batch) else []
         if not leaves or any(leaf.shape[:1] != (self.n,) for leaf in leaves):
             raise TypeError(
@@ -92,9 +92,13 @@ class Oracle(Node):
 
     def as_of_now(self) -> Self:
         """A copy for one run, which matches compiled code only if its own code does."""
-        if is_built_in(type(self).draw):
+        draws_in_order = not is_built_in(type(self).draw_next)
+        if is_built_in(type(self).draw) and not draws_in_order:
             return self
-        traced = trace_sampler("draw", type(self).draw, self, *self._example_inputs())
+        draw: Any = type(self).draw_next if draws_in_order else type(self).draw
+        key, counts = self._example_inputs()
+        more = (jax.ShapeDtypeStruct((), jnp.int32), counts) if draws_in_order else ()
+        traced = trace_sampler("draw", draw, self, key, *more, counts)
         if any(atom.aval.dtype.kind == "c" for atom in traced.program.jaxpr.outvars):
             raise TypeError("A Batch must be real. Give a complex sample's parts as two values.")
         return updated(self, _behaviour=behaviour(traced))
@@ -108,6 +112,10 @@ class Oracle(Node):
 
     def _example_inputs(self) -> tuple[Any, Any]:
         return jax.eval_shape(jax.random.key, 0), jax.ShapeDtypeStruct((self.n,), jnp.float64)
+
+
+def _first_batch(oracle: Oracle, key: jax.Array, counts: Array) -> Batch:
+    return oracle.draw_next(key, jnp.int32(0), jnp.zeros(oracle.n), counts)
 
 
 class Labels:

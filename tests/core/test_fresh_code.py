@@ -110,13 +110,12 @@ def test_a_simulator_reads_its_function_at_each_run():
     assert not compiles
 
 
-def test_your_own_oracle_is_read_at_each_run():
+@pytest.mark.parametrize("method", ["draw", "draw_next"])
+def test_your_own_oracle_is_read_at_each_run(method):
     class Constant(afe.oracles.Oracle):
         n, noise = 2, afe.noise.SubGaussian(0)
 
-        def draw(self, key, counts):
-            return afe.oracles.Batch(mean=jnp.asarray(means))
-
+    setattr(Constant, method, lambda *_: afe.oracles.Batch(mean=jnp.asarray(means)))
     means, oracle = np.array([1.0, 2.0]), Constant()
     assert value(jnp.sum, oracle) == 3
     with counting_compiles() as compiles:
