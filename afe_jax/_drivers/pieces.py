@@ -98,7 +98,7 @@ def from_summary(problem: Problem, arm: int, count: int, mean: Any, variance: An
     else:
         name, size = f"The variance of arm {arm}", problem.sample.size
         if not problem.sample.is_scalar and np.shape(variance) == (size, size):
-            matrix = _as_covariance(name, variance, problem)
+            matrix = as_covariance(labels.match_values(name, variance, problem.sample.names), name)
             _check_variance(problem, arm, count, reported, matrix.diagonal())
             squares = in_units(problem, in_units(problem, matrix)) * (count - 1)
             return Summary(count, mean, squares, mean * np.nan, mean * np.nan)
@@ -119,12 +119,6 @@ def _as_one(problem: Problem, name: str, value: Any, holds: Any) -> Any:
     if len(rows) != 1:
         raise ValueError(f"{name} must have {problem.sample.describe()}, like one sample.")
     return checks.as_array(name, rows[0], holds)
-
-
-def _as_covariance(name: str, matrix: Any, problem: Problem) -> np.ndarray:
-    if hasattr(matrix, "loc") and set(matrix.index) == set(names := problem.sample.names):
-        matrix = matrix.loc[names, names]
-    return np.asarray(as_covariance(matrix, name))
 
 
 def _check_variance(problem: Problem, arm: int, count: int, mean: Any, variance: Any) -> None:

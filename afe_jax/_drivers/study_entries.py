@@ -41,6 +41,7 @@ _NAMES: dict[str, tuple[str, str | None]] = {
     "state.martingale.penalty": ("martingale.penalty", "state.outlook.penalty"),
     "state.martingale.deferred": ("martingale.deferred", "state.martingale.penalty"),
     "state.split.gradient": ("split.gradient", "state.outlook.gradient"),
+    "state.split.slope": ("split.slope", "state.outlook.gradient"),
     "state.split.estimate": ("split.estimate", "state.outlook.estimate"),
     "state.split.remainder": ("split.remainder", "state.outlook.remainder"),
     "state.split.contribution": ("split.contribution", "state.outlook.blame"),

@@ -90,7 +90,6 @@ def find_region(problem: Problem, state: State, box: Box, delta: Array) -> Regio
         slab_low=jnp.float64(-jnp.inf),
         slab_high=jnp.float64(jnp.inf),
         fewest_samples=jnp.where(is_open, state.seen.count, jnp.inf).min(),
-        may_finish=jnp.bool_(True),
         hints=None,
     )
 

@@ -72,7 +72,7 @@ def find_needs(problem: Problem, goal: Goal, costs: Array, state: State, active:
         return jnp.where(active, noise.deviation(slope * unseen, seen, level, imagined), 0)
 
     def of_output(f: Objective, split: Split, weight: Array) -> Needs:
-        importance = deviation = deviation_of(split.gradient)
+        importance = deviation = deviation_of(split.slope)
         if split.gradient_variance is not None:
             importance = jnp.hypot(deviation, deviation_of(jnp.sqrt(split.gradient_variance)))
         # Rounding in f differs between compilations. Coarse inputs and counts keep the run the same.
@@ -82,14 +82,14 @@ def find_needs(problem: Problem, goal: Goal, costs: Array, state: State, active:
         curvature = jnp.where(active, remainder * split.contribution * seen.count, 0)
         if f.structure.affine or is_one_look(problem, goal):
             curvature = jnp.where(remainder < jnp.inf, jnp.zeros(problem.n), jnp.inf)
-        reach = noise.reach(split.gradient * unseen, state.anchor, seen, state.evidence)
+        reach = noise.reach(split.slope * unseen, state.anchor, seen, state.evidence)
         reach = jnp.where(active, reach, 0)
         variance, *totals = sums(
             importance**2 / jnp.maximum(seen.count, 1),
             importance * jnp.sqrt(costs),
             jnp.sqrt(curvature * costs),
             reach,
-            deviation_of(split.gradient, 0) * jnp.sqrt(costs),
+            deviation_of(split.slope, 0) * jnp.sqrt(costs),
             costs * seen.count,
         )
         error = jnp.sqrt(variance)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from afe_jax._core import checks
-from afe_jax._core.arrays import Array, Numeric, times
+from afe_jax._core.arrays import Array, Flag, times
 from afe_jax._core.parameters import per_output
 from afe_jax._core.problem import Problem
 from afe_jax._core.progress import Progress, first_status
@@ -51,7 +51,7 @@ class Estimate(Node):
         rtol = problem.f.outputs.unflatten(self.rtol) if self.rtol.any() else None
         return {"epsilon": epsilon, "rtol": rtol, "tau": None}
 
-    def is_valid(self) -> Numeric:
+    def is_valid(self) -> Flag:
         in_range = checks.nonnegative(self.epsilon) & checks.nonnegative(self.rtol)
         return (in_range & (self.budget_only | (self.epsilon + self.rtol > 0))).all()
 
@@ -90,11 +90,11 @@ class Estimate(Node):
         )
         return replace(progress, status=status, value=value)
 
-    def is_below_precision(self, progress: Progress, split: Split) -> Numeric:
+    def is_below_precision(self, progress: Progress, split: Split) -> Flag:
         too_fine = split.least_rounding > _MOST_ROUNDING * self._greatest_tolerance(progress)
         return (too_fine & ~self.budget_only).any()
 
-    def may_be_degenerate(self, estimate: Array, error: Array) -> Numeric:
+    def may_be_degenerate(self, estimate: Array, error: Array) -> Flag:
         """Whether, for all that is known, no number of samples would do."""
         is_clear = jnp.abs(estimate) > _CLEAR_OF_ZERO * error
         return ((self.epsilon == 0) & (self.rtol > 0) & ~is_clear).any()
@@ -113,7 +113,7 @@ class Threshold(Node):
         epsilon = problem.as_given(self.epsilon) if self.epsilon.any() else None
         return {"epsilon": epsilon, "rtol": None, "tau": problem.as_given(self.tau)}
 
-    def is_valid(self) -> Numeric:
+    def is_valid(self) -> Flag:
         return (checks.finite(self.tau) & checks.nonnegative(self.epsilon)).all()
 
     def target(self, estimate: Array, error: Array) -> Array:
@@ -150,10 +150,10 @@ class Threshold(Node):
         )
         return replace(progress, status=status, decision=decision)
 
-    def is_below_precision(self, progress: Progress, split: Split) -> Numeric:
+    def is_below_precision(self, progress: Progress, split: Split) -> Flag:
         return False  # a wide gap may yet decide it
 
-    def may_be_degenerate(self, estimate: Array, error: Array) -> Numeric:
+    def may_be_degenerate(self, estimate: Array, error: Array) -> Flag:
         return (self.epsilon == 0).any()
 
 

@@ -44,7 +44,7 @@ def accumulate(
     per_sample = jnp.where(is_random, problem.sampling.unseen_share(pulls) / batch.count, 0)
     bets, arrears = _bets_of_arms(problem, before, batch, per_sample)
     bets = along(bets, batch.mean)
-    weighted_slope = jnp.where(bets > 0, bets * before.split.gradient, 0)  # λa
+    weighted_slope = jnp.where(bets > 0, bets * before.split.slope, 0)  # λa
     weight = weighted_slope * along(per_sample, batch.mean)  # b
 
     moved = weighted_slope * (batch_estimate(problem, before, batch) - after.anchor)
@@ -81,15 +81,15 @@ def _bets_of_arms(
     problem: Problem, before: State, batch: Moments, per_sample: Array
 ) -> tuple[Array, Array | None]:
     """Each arm takes the round's bet and its arrears, as far as its samples and the cap allow."""
-    noise, arrears, gradient = problem.noise, before.martingale.arrears, before.split.gradient
+    noise, arrears, slope = problem.noise, before.martingale.arrears, before.split.slope
     if arrears is None:
         return jnp.full(problem.n, before.bet), None
     sharpness = before.boundary.sharpness
-    reach = noise.reach(gradient, before.anchor, before.seen, before.evidence) * per_sample
+    reach = noise.reach(slope, before.anchor, before.seen, before.evidence) * per_sample
     reach *= jnp.where(noise.is_always_capped | (sharpness > 1), sharpness, 0)
     reach *= not problem.is_normal  # there, the guard pays for a heavy weight
     is_missing = confidence.active_arms(problem, before) & (batch.count == 0)
-    is_missing |= ~jnp.isfinite(over_values(gradient))
+    is_missing |= ~jnp.isfinite(over_values(slope))
     owed = before.bet + arrears
     paid = jnp.where(is_missing, 0, jnp.fmin(owed, _CAP_SLACK * noise.cap / reach))
     return paid, owed - paid

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import jax.numpy as jnp
+
 from afe_jax._core.arrays import Array
 from afe_jax._core.doubts import Doubt, collect
 from afe_jax._core.moments import Moments
@@ -39,7 +41,11 @@ class Anytime(Node):
         return plan.bet_again(self.problem, self.goal, self.schedule, state, counts)
 
     def update(self, state: State, batch: Moments) -> State:
-        finish = self.goal.widest_finish(state.progress)
+        is_read = self.schedule.is_hosted | (
+            2 * (state.seen.count + batch.count).sum() > self.problem.budget
+        )
+        finish = jnp.where(is_read, jnp.inf, self.goal.widest_finish(state.progress))
+        finish = jnp.where(state.progress.running, finish, -jnp.inf)
         state = update.update(self.problem, state, batch, finish)
         return self.judge(ties.record(self.problem, state, batch))
 
@@ -59,15 +65,15 @@ class Anytime(Node):
 
     def doubts(self, state: State) -> Array:
         problem, tied = self.problem, state.progress.tied
-        has_ties = tied is not None and tied.any()
         if problem.is_normal:
+            has_ties = tied is not None and tied.any()
             dependent = not problem.independent
             return collect(
                 (True, Doubt.NORMAL),
                 (has_ties, Doubt.EQUAL_SAMPLES),
                 (dependent, Doubt.DEPENDENT_ARMS),
             )
-        return problem.doubts(problem.encloses) | collect((has_ties, Doubt.TIES))
+        return problem.doubts(problem.encloses)
 
     def gradient(self, state: State) -> Array:
         return state.split.gradient

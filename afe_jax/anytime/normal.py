@@ -83,7 +83,9 @@ def doubt_variances(problem: Problem, state: State) -> Array | None:
     if events is None:
         return None
     few = _FEW_EVENTS * jnp.maximum(quantile(problem) ** 2, 4)
-    return jnp.where(confidence.is_exact(problem, state.seen), 0, _SKEW * few / events + (few / events) ** 4)
+    return jnp.where(
+        confidence.is_exact(problem, state.seen), 0, _SKEW * few / events + (few / events) ** 4
+    )
 
 
 def doubted_variance(problem: Problem, state: State, gradient: Array) -> Array:

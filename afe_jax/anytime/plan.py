@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from afe_jax._core.arrays import Array, Numeric, any_value
+from afe_jax._core.arrays import Array, Flag, any_value
 from afe_jax._core.problem import Problem
 from afe_jax._core.progress import first_status
 from afe_jax._core.sums import sums, total
 from afe_jax.anytime import forecast as forecasts
-from afe_jax.anytime import schedule as schedules
 from afe_jax.anytime import normal, steering, ties
+from afe_jax.anytime import schedule as schedules
 from afe_jax.anytime.confidence import active_arms
 from afe_jax.anytime.forecast import Forecast, Needs
 from afe_jax.anytime.goal import Goal
@@ -105,7 +105,8 @@ def _survey(
     position = per_output(locate, aim, needs, state.boundary, state.martingale, state.split)
 
     drawn, forecast_pulls, spent = (x.max() for x in position[:2] + position[3:4])
-    needed = jnp.maximum(jnp.where(needs.is_idle, 0, position.landing.needed).max(), 0)
+    needed = jnp.nan_to_num(position.landing.needed, nan=jnp.inf, posinf=jnp.inf)  # max drops NaN
+    needed = jnp.maximum(jnp.where(needs.is_idle, 0, needed).max(), 0)
     is_finite = ((spent + needed) * forecast_pulls * forecast.weight.max() < jnp.inf) & (
         forecast_pulls > 0
     )
@@ -213,7 +214,7 @@ def _forecast_total(problem: Problem, state: State, survey: _Survey, size: Array
 
 
 def _find_status(
-    problem: Problem, goal: Goal, state: State, blind: Array, too_many: Array, degenerate: Numeric
+    problem: Problem, goal: Goal, state: State, blind: Array, too_many: Array, degenerate: Flag
 ) -> Array:
     progress, split = state.progress, state.split
     is_nonfinite = ~jnp.isfinite(split.estimate).all() | ~jnp.isfinite(split.gradient).all()

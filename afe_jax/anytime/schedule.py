@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.lax import reduce_precision
 
 from afe_jax._core import checks
-from afe_jax._core.arrays import Array, Numeric
+from afe_jax._core.arrays import Array, Flag
 from afe_jax._core.problem import Problem
 from afe_jax._core.pytree import Node
 from afe_jax._core.sums import sums, total
@@ -41,7 +41,7 @@ class Schedule(Node):
         self.min_batch = _as_whole("min_batch", min_batch)
         self.is_hosted = is_hosted  # rounds run from Python, so they may be short or refined
 
-    def is_valid(self) -> Numeric:
+    def is_valid(self) -> Flag:
         valid = checks.positive(self.costs).all()
         for setting in (self.target_rounds, self.min_batch):
             valid &= setting is None or checks.positive(setting)

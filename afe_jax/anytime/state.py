@@ -49,7 +49,8 @@ class Supply:
 class Split:
     """f as a linear part and a remainder, at the current anchor."""
 
-    gradient: Array  # μ: ∇f(c), the next slope a
+    gradient: Array  # μ: ∇f(c)
+    slope: Array  # μ: the next round's a
     gradient_variance: Array | None  # μ: under the normal approximation
     estimate: Array  # () of f(μ)
     remainder: Array  # () half the range of h, or its standard deviation; may be infinite

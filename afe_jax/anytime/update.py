@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from afe_jax._core.arrays import Array, Numeric, along, over_values, times
+from afe_jax._core.arrays import Array, Flag, along, over_values, times
 from afe_jax._core.moments import Moments
 from afe_jax._core.objective import Objective
 from afe_jax._core.problem import Problem
@@ -13,16 +13,17 @@ from afe_jax._core.progress import Progress, first_status
 from afe_jax._core.rounding import FLOAT64_ERROR
 from afe_jax._core.sums import sums
 from afe_jax.anytime import boundary as boundaries
-from afe_jax.anytime import confidence, normal
+from afe_jax.anytime import confidence, normal, schedule
 from afe_jax.anytime import martingale as martingales
 from afe_jax.anytime.state import Boundary, Martingale, Split, State, Supply
 from afe_jax.bounds.region import Region, Remainder
 from afe_jax.result import Status
 
+_MOST_PULL = 1.5
 _COARSE = 1000  # times the rounding that the means themselves bring
 
 
-def start(problem: Problem, valid: Numeric, is_hosted: bool, kept_for: str | None) -> State:
+def start(problem: Problem, valid: Flag, is_hosted: bool, kept_for: str | None) -> State:
     seen, zeros, zero = problem.no_samples(), jnp.zeros(problem.shape), jnp.float64(0)
     affine = problem.f.structure.affine
 
@@ -30,6 +31,7 @@ def start(problem: Problem, valid: Numeric, is_hosted: bool, kept_for: str | Non
         value, gradient = f.value_and_gradient(zeros) if affine else (zero, zeros)
         split = Split(
             gradient=gradient,
+            slope=gradient,
             gradient_variance=zeros if problem.is_normal and not affine else None,
             estimate=zero + jnp.nan,
             remainder=zero if affine else zero + jnp.inf,
@@ -63,7 +65,7 @@ def start(problem: Problem, valid: Numeric, is_hosted: bool, kept_for: str | Non
 
 
 def update(problem: Problem, before: State, batch: Moments, finish: Array) -> State:
-    """`finish` is about the greatest half-width at which each output could be done."""
+    """`finish` is about the greatest half-width at which each output's interval may be read."""
     state, box, region = observe(problem, before, batch), None, None
     if boundaries.needs_region(problem):
         box = confidence.find_box(problem, state, confidence.region_delta(problem))
@@ -130,7 +132,7 @@ def _form_interval(
                 slab_low=jnp.fmax(center - width, -jnp.inf),
                 slab_high=jnp.fmin(center + width, jnp.inf),
                 hints=split.hints,
-                may_finish=~(width > finish),
+                finish=finish,
             )
             remainder = problem.bounds.remainder(f, region, slope.ravel())
             half_range = (remainder.high - remainder.low) / 2
@@ -172,6 +174,7 @@ def _form_interval(
     split = replace(
         split,
         gradient=gradient,
+        slope=gradient if f.structure.affine else _next_slope(problem, state, gradient, slope),
         estimate=estimate,
         remainder=jnp.where(half_range < jnp.inf, jnp.maximum(half_range, 0), jnp.inf),
         contribution=jnp.where(jnp.isfinite(contribution), contribution, 1 / problem.n),
@@ -181,6 +184,17 @@ def _form_interval(
         hints=remainder.hints,
     )
     return split, low, high
+
+
+def _next_slope(problem: Problem, state: State, gradient: Array, mean_slope: Array) -> Array:
+    """Overshoot the gradient, so that ā sheds the errors of the early rounds' slopes.
+
+    The remainder pays for ā − ∇f in the first order, and the variance only in the second.
+    """
+    spent = jnp.minimum(state.seen.count.sum() / state.progress.forecast, 1)
+    pull = jnp.fmin(spent / schedule.pace(False, spent, 1 - spent, jnp.float64(1)), _MOST_PULL)
+    drift = jnp.where(confidence.is_exact(problem, state.seen), 0, gradient - mean_slope)
+    return gradient + jnp.where(jnp.isfinite(spent + drift), pull * drift, 0)
 
 
 def _affine_remainder(problem: Problem, state: State, value: Array) -> Remainder:

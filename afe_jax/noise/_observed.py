@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from afe_jax._core.arrays import Array, Numeric, over_values, quadratic_form, times
+from afe_jax._core.arrays import Array, Flag, Numeric, over_values, quadratic_form, times
 from afe_jax._core.moments import Moments
 from afe_jax.noise.base import Evidence, Noise, Step
 from afe_jax.noise.unknown_gaussian import find_ties
@@ -17,13 +17,13 @@ class Observed(Noise):
     def __init__(self, declared: Noise) -> None:
         self.declared = declared
 
-    def is_valid(self) -> Numeric:
+    def is_valid(self) -> Flag:
         return self.declared.is_valid()
 
     def limits(self) -> tuple[Array, Array] | None:
         return self.declared.limits()
 
-    def is_noiseless(self) -> Numeric:
+    def is_noiseless(self) -> Flag:
         return self.declared.is_noiseless()
 
     def finds_ties(self, moments: Moments) -> Array | None:

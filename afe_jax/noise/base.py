@@ -1,12 +1,14 @@
 """What the anytime algorithm needs from a noise model. Symbols follow docs/derivation.md."""
 
+import copy
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax.lax import reduce_precision
 
 from afe_jax._core import checks
-from afe_jax._core.arrays import Array, Numeric, over_values, quadratic_form, times
+from afe_jax._core.arrays import Array, Flag, Numeric, over_values, quadratic_form, times
+from afe_jax._core.labels import first_column
 from afe_jax._core.layout import Layout
 from afe_jax._core.moments import Moments
 from afe_jax._core.parameters import broadcast_parameter
@@ -59,7 +61,7 @@ class Noise(Node):
 
     # Checks
 
-    def is_valid(self) -> Numeric:
+    def is_valid(self) -> Flag:
         """The checks that traced parameters escaped."""
         return True
 
@@ -70,7 +72,7 @@ class Noise(Node):
         """The range that no sample leaves, if there is one."""
         return None
 
-    def is_noiseless(self) -> Numeric:
+    def is_noiseless(self) -> Flag:
         return False
 
     def finds_ties(self, moments: Moments) -> Array | None:
@@ -143,8 +145,8 @@ class Noise(Node):
 
     def keep_given(self, **given: Any) -> None:
         """Remember pandas data, which only the arms' labels can put in order."""
-        if labelled := {name: value for name, value in given.items() if hasattr(value, "iloc")}:
-            self._given = Static({name: value.copy() for name, value in labelled.items()})
+        if labelled := {name: x for name, x in given.items() if first_column(x) is not None}:
+            self._given = Static(copy.deepcopy(labelled))
 
     def shaped(self, n: int, sample: Layout, labels: Any = None) -> Self:
         """The model with every parameter shaped like μ."""

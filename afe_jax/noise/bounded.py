@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from afe_jax._core import checks
-from afe_jax._core.arrays import Array, Numeric, along, over_values, quadratic_form, times
+from afe_jax._core.arrays import Array, Flag, Numeric, along, over_values, quadratic_form, times
 from afe_jax._core.moments import Moments
 from afe_jax._core.parameters import as_parameter
 from afe_jax.noise.base import Box, Evidence, Noise, Step, snap
@@ -40,7 +40,7 @@ class Bounded(Noise):
         """R, or 1 where it is 0, to divide by."""
         return jnp.where(self.high > self.low, self.span, 1)
 
-    def is_valid(self) -> Numeric:
+    def is_valid(self) -> Flag:
         return checks.nonnegative(self.span).all()
 
     def check(self) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from afe_jax._core import checks
-from afe_jax._core.arrays import Array, Numeric, over_values, quadratic_form, times
+from afe_jax._core.arrays import Array, Flag, Numeric, over_values, quadratic_form, times
 from afe_jax._core.moments import Moments
 from afe_jax._core.parameters import as_parameter
 from afe_jax.noise.base import Box, Evidence, Noise, Step, snap, squares_about_mean
@@ -33,7 +33,7 @@ class FiniteVariance(Noise):
         self.scale = as_parameter("scale", scale, checks.nonnegative)
         self.keep_given(scale=scale)
 
-    def is_valid(self) -> Numeric:
+    def is_valid(self) -> Flag:
         return checks.nonnegative(self.scale).all()
 
     def is_noiseless(self) -> Array:

@@ -6,11 +6,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from afe_jax._core import checks
-from afe_jax._core.arrays import Array, Numeric, diagonal, outer, over_values, quadratic_form, times
+from afe_jax._core.arrays import (
+    Array,
+    Flag,
+    Numeric,
+    diagonal,
+    outer,
+    over_values,
+    quadratic_form,
+    times,
+)
+from afe_jax._core.labels import match_values
 from afe_jax._core.layout import Layout
 from afe_jax._core.moments import Moments
 from afe_jax._core.parameters import as_parameter
-from afe_jax._core.pytree import updated
+from afe_jax._core.pytree import Static, updated
 from afe_jax.noise.base import Evidence, Noise, Step
 
 _GREATEST_HINGE_STEP = 0.6  # up to here, s²/(2 − 2s) ≥ −log(1 − eˢ(exp(s²/2) − 1))
@@ -35,9 +45,9 @@ class SubGaussian(Noise):
             self.covariance = as_covariance(covariance)
             scale = self.covariance.diagonal(axis1=-2, axis2=-1) ** 0.5
         self.scale = as_parameter("scale", scale, checks.nonnegative)
-        self.keep_given(scale=scale)
+        self.keep_given(scale=scale, covariance=covariance)
 
-    def is_valid(self) -> Numeric:
+    def is_valid(self) -> Flag:
         return checks.nonnegative(self.scale).all()
 
     def is_noiseless(self) -> Array:
@@ -76,9 +86,13 @@ class SubGaussian(Noise):
                 f"covariance must have shape {shape}, for samples of several values, but has "
                 f"shape {self.covariance.shape}. For samples of one number, give scale."
             )
-        covariance = np.zeros(shape) + self.covariance.reshape(-1, *shape[1:])
+        given = vars(self).get("_given", Static({})).value.get("covariance", self.covariance)
+        covariance = as_covariance(match_values("covariance", given, sample.names))
+        covariance = np.zeros(shape) + covariance.reshape(-1, *shape[1:])
         scale = sample.unflatten(diagonal(covariance) ** 0.5)
-        return updated(self, covariance=covariance, scale=scale)
+        shaped = updated(self, covariance=covariance, scale=scale)
+        vars(shaped).pop("_given", None)
+        return shaped
 
     def in_units(self, unit: Array) -> Self:
         scaled = super().in_units(unit)
