@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN := $(VENV)/bin/python -m
 FIGURES := figure1_gain figure2_matvec figure3_bernoulli table1_wall_clock appendix_panels \
-	lp_gain threshold_cost
+	lp_gain threshold_cost joint_alpha matmul
 
 .PHONY: demo test test-end-to-end test-slow test-default-flags lint docs notebooks figures \
 	samples bench bench-peers
