@@ -90,7 +90,7 @@ def _draw_intervals(
     if bounded.any() and (width := (high - low)[bounded][-1]) > 0:
         # The first intervals can be so wide that they would flatten the rest.
         middle = value[bounded][-1]
-        bottom, top = np.fmax(bottom, middle - 25 * width), np.fmin(top, middle + 25 * width)
+        bottom, top = np.fmax(bottom, middle - 10 * width), np.fmin(top, middle + 10 * width)
     ax.set_ylim(bottom, top)
     if not bounded.all():
         ends = np.fmax(low[~bounded], bottom), np.fmin(high[~bounded], top)

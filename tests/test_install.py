@@ -3,14 +3,15 @@
 import os
 import shutil
 import subprocess
+import sys
 import sysconfig
+from pathlib import Path
+from types import SimpleNamespace
 
 import nbformat
 import pytest
 
 from tests.support import ROOT, code_blocks, python
-
-pytestmark = pytest.mark.end_to_end
 
 
 @pytest.fixture
@@ -25,6 +26,10 @@ def project(tmp_path):
 def build_wheel(project):
     python("-m", "build", "--wheel", "--no-isolation", cwd=project, path="")
     return str(next(project.glob("dist/*.whl")))
+
+
+def zip_up(project):
+    return shutil.make_archive(project, "zip", project.parent, project.name)
 
 
 def commit(project):
@@ -42,14 +47,49 @@ def first_cell():
     return cell
 
 
-@pytest.mark.parametrize("publish", [build_wheel, commit])
+@pytest.fixture
+def cell():
+    """The first cell's functions, with pip's commands recorded and not run."""
+    names = {"commands": []}
+    exec(first_cell(), names)
+    names["pip"] = lambda *arguments: names["commands"].append(arguments)
+    return names
+
+
+@pytest.mark.parametrize(("code", "extra"), [(0, "afe-jax[cuda] @ "), (9, ""), (None, "")])
+def test_a_working_gpu_gets_the_cuda_extra(code, extra, cell, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    if code is not None:
+        (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\nexit {code}\n")
+        (tmp_path / "nvidia-smi").chmod(0o755)
+    cell["install"]("https://example.org/afe-jax")
+    assert cell["commands"][0][:2] == ("install", f"{extra}git+https://example.org/afe-jax")
+
+
+def test_upgrading_a_module_in_use_asks_for_a_restart(cell, tmp_path):
+    cell["version"] = lambda name: "99"
+    with pytest.raises(ImportError, match="Restart"):
+        cell["install"](str(tmp_path))
+
+
+def test_an_empty_source_offers_an_upload_in_colab_only(cell, monkeypatch, tmp_path):
+    with pytest.raises(ImportError, match="Set SOURCE"):
+        cell["upload"]()
+    files = SimpleNamespace(upload=lambda: {"afe.zip": Path("afe.zip").write_bytes(b"zip")})
+    monkeypatch.setitem(sys.modules, "google.colab", SimpleNamespace(files=files))
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    assert Path(cell["upload"]()).read_bytes() == b"zip"
+
+
+@pytest.mark.end_to_end
+@pytest.mark.parametrize("publish", [build_wheel, zip_up, commit])
 def test_the_notebooks_first_cell_installs_it_and_the_readmes_example_runs(
     publish, project, tmp_path
 ):
     site = tmp_path / "site"
     site.mkdir()
     install = first_cell().replace('SOURCE = ""', f"SOURCE = {publish(project)!r}")
-    (example,) = code_blocks(ROOT / "README.md", "python")
+    example = code_blocks(ROOT / "README.md", "python")[0]
     output = python(
         "-S",  # hides an editable install of the checkout
         "-c",
