@@ -3,43 +3,70 @@
 import inspect
 import re
 import subprocess
+from decimal import Decimal
 
 import nbformat
-import numpy as np
 import pytest
-from nbclient import NotebookClient
 
 import afe_jax as afe
+from scripts.run_notebooks import execute
 from tests.support import ROOT, code_blocks, python
 
 README = ROOT / "README.md"
 DOCS = sorted(ROOT.glob("docs/*.md"))
-NUMBER = r"\d[\d,]*\.?\d*"
+PAGES = [README, ROOT / "CONTRIBUTING.md", *DOCS]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+NUMBER = r"-?\d(?:,?\d)*(?:\.\d+)?(?:e[+-]?\d+)?"
+# A Python block, and the text block right after it, which shows what it prints.
+EXAMPLE = r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?"
 
 
-def test_the_readmes_example_prints_what_it_shows(tmp_path):
-    (example,), (shown,) = code_blocks(README, "python"), code_blocks(README, "text")
-    printed = python("-c", example, cwd=tmp_path)
-    assert re.sub(NUMBER, "#", printed) == re.sub(NUMBER, "#", shown)
-    numbers = ([float(x.replace(",", "")) for x in re.findall(NUMBER, s)] for s in (printed, shown))
-    np.testing.assert_allclose(*numbers, rtol=0.1)
+def is_same_number(printed, shown):
+    """A count to 0.1%, and a decimal to one unit in its last place, as rounding may differ."""
+    printed, shown = (Decimal(text.replace(",", "")) for text in (printed, shown))
+    place = shown.as_tuple().exponent
+    return abs(printed - shown) <= (Decimal(10) ** place if place else abs(shown) / 1000)
 
 
-@pytest.mark.end_to_end
+def is_same_output(printed, shown):
+    words = [re.sub(NUMBER, "#", text).split() for text in (printed, shown)]
+    numbers = [re.findall(NUMBER, text) for text in (printed, shown)]
+    return words[0] == words[1] and all(map(is_same_number, *numbers))
+
+
+def test_outputs_are_compared_to_their_last_digit():
+    shown = "108.2317 from 167,206,819 samples in 12 rounds, about 1.5e+09"
+    assert is_same_output(shown.replace("2317", "2318").replace("819", "820"), shown)
+    for change in [("2317", "2319"), ("167", "168"), ("12", "13"), ("1.5", "1.7"), ("in", "of")]:
+        assert not is_same_output(shown.replace(*change), shown)
+
+
 @pytest.mark.parametrize(
-    "page", [p for p in DOCS if code_blocks(p, "python")], ids=lambda p: p.stem
+    "page",
+    [
+        pytest.param(page, marks=() if page == README else pytest.mark.end_to_end, id=page.stem)
+        for page in PAGES
+        if code_blocks(page, "python")
+    ],
 )
-def test_a_pages_code_runs(page, tmp_path):
-    program = "\n".join(code_blocks(page, "python"))
-    assert python("-W", "error::RuntimeWarning", "-c", program, cwd=tmp_path)
+def test_a_pages_code_runs_and_prints_what_it_shows(page, tmp_path):
+    examples = re.findall(EXAMPLE, page.read_text(encoding="utf-8"), re.DOTALL)
+    assert len(examples) == len(code_blocks(page, "python"))
+    program = tmp_path / "page.py"  # a file, which worker processes can import
+    end_of_block = 'if __name__ == "__main__":\n    print("\\f")\n'
+    program.write_text("".join(code + end_of_block for code, _ in examples), encoding="utf-8")
+    outputs = python("-W", "error::RuntimeWarning", program, cwd=tmp_path).split("\f\n")
+    for (_, shown), printed in zip(examples, outputs[:-1], strict=True):
+        assert not shown or is_same_output(printed, shown), f"It prints:\n{printed}"
 
 
-@pytest.mark.parametrize("page", [README, *DOCS], ids=lambda p: p.stem)
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
 def test_links_and_make_targets_exist(page):
     text = page.read_text(encoding="utf-8")
-    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+    prose = re.sub(r"```.*?```|`[^`]*`", "", text, flags=re.DOTALL)
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
         target = page.parent / path if path else page
-        assert target.exists()
+        assert target.exists(), path
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
@@ -56,13 +83,29 @@ def test_the_api_page_lists_exactly_the_public_names():
     assert set(re.findall(r"`afe\.([\w.]+)", page)) == public
 
 
+def outputs_of(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+
+def count_pictures(notebook):
+    return sum("image/png" in output.get("data", {}) for output in outputs_of(notebook))
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
+def test_a_notebook_is_saved_with_its_outputs(path):
+    notebook = nbformat.read(path, as_version=4)
+    counts = [cell.execution_count for cell in notebook.cells if cell.cell_type == "code"]
+    assert counts == list(range(1, len(counts) + 1)), "Run make notebooks."
+    assert count_pictures(notebook)
+
+
 @pytest.mark.end_to_end
-@pytest.mark.parametrize("name", ["quick_start", "gain_sweep", "ask_and_tell"])
-def test_a_notebook_runs_and_draws(name, tmp_path, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = nbformat.read(ROOT / f"notebooks/{name}.ipynb", as_version=4)
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert not any("RuntimeWarning" in output.get("text", "") for output in outputs)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
+def test_a_notebook_runs_with_no_warning_and_ends_as_it_did(path):
+    def verdicts(notebook):
+        text = "".join(output.get("text", "") for output in outputs_of(notebook))
+        return re.findall(r"^[A-Z_]{4,}:|\((?:not )?certified\)", text, re.MULTILINE)
+
+    fresh, saved = execute(path), nbformat.read(path, as_version=4)
+    assert count_pictures(fresh) == count_pictures(saved)
+    assert verdicts(fresh) == verdicts(saved)
