@@ -32,7 +32,9 @@ class Job(NamedTuple):
 
 
 def _sum_of(sample: Callable[..., Array], means: Array, scale: Array, noise: Any = None) -> Job:
-    oracle = afe.oracles.Simulator(sample, len(means), noise or afe.noise.Unknown(), chunk_size=1024)
+    oracle = afe.oracles.Simulator(
+        sample, len(means), noise or afe.noise.Unknown(), chunk_size=1024
+    )
     return Job(jnp.sum, oracle, np.asarray(means), {"scale": scale})
 
 

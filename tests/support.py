@@ -23,6 +23,11 @@ def over_keys(run):
     return jax.jit(lambda keys, *rest: jax.vmap(lambda key: run(key, *rest))(keys))
 
 
+def one_by_one(run):
+    """`over_keys`, for oracles whose work follows the samples drawn only outside vmap."""
+    return jax.jit(lambda keys, *rest: jax.lax.map(lambda key: run(key, *rest), keys))
+
+
 def holds(result, truth):
     return np.asarray((result.low <= truth) & (truth <= result.high))
 

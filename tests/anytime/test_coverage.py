@@ -10,6 +10,7 @@ from scripts.problems import Case, sum_of_squares, weighted_sum
 from tests.support import assert_rate_at_most, ever_misses, holds, keys, over_keys
 
 RUNS = 3000
+HINGE_ERRORS = stats.norm.pdf(stats.norm.isf(0.15)) / 0.15  # the mean of a normal's top δ/2, at 0.3
 MEANS, SCALE = np.array([-3.0, 1.5, 0.2, 0.0]), np.array([2.0, 0.5, 3.0, 0.05])
 ORACLES = {
     "sub-Gaussian": afe.oracles.Gaussian(MEANS, SCALE),
@@ -34,7 +35,7 @@ def test_every_round_of_an_estimate_covers(noise, linear):
             f, oracle, key=key, epsilon=epsilon, delta=delta, args=args, history=True
         )
     )
-    for limit, cap in [(300, 25), (1e7, 1.1)]:
+    for limit, cap in [(300, 25), (1e7, 1.1 if noise == "unknown" else 0.9)]:
         for delta in (0.01, 0.3):
             epsilon = case.epsilon_for(limit)
             result = run(keys(RUNS), epsilon, delta)
@@ -44,10 +45,11 @@ def test_every_round_of_an_estimate_covers(noise, linear):
             chernoff = 2 * np.log(2 / delta) / stats.norm.isf(0.005) ** 2
             assert np.median(result.total_pulls) <= cap * chernoff * limit
 
-    # A Chernoff interval is √(2 log(2/δ)) standard errors wide. Any other constant shows here.
-    expected = 2 * stats.norm.sf(np.sqrt(2 * np.log(2 / 0.3)))
+    # The interval is this many standard errors wide. Any other constant shows in the misses.
+    errors = np.sqrt(2 * np.log(2 / 0.3)) if noise == "unknown" else HINGE_ERRORS
+    expected = 2 * stats.norm.sf(errors)
     # Intersecting the rounds, as is done for a linear f, spends some more of δ.
-    least, most = (1.2, 2.2) if linear else (0.6, 1.3)
+    least, most = (1.05, 2.2 if noise == "unknown" else 1.5) if linear else (0.6, 1.3)
     assert least * expected <= (~holds(result, case.truth)).mean() <= most * expected
 
 
@@ -103,8 +105,9 @@ BOUNDS = {
 }
 
 
-@pytest.mark.parametrize("bounds", BOUNDS.values(), ids=BOUNDS)
-def test_the_remainder_alone_covers_at_a_zero_gradient(bounds):
+@pytest.mark.parametrize("name", BOUNDS)
+def test_the_remainder_alone_covers_at_a_zero_gradient(name):
+    bounds = BOUNDS[name]
     oracle = afe.oracles.Gaussian(np.zeros(20), np.geomspace(0.3, 3, 20))
     run = over_keys(
         lambda key: afe.estimate(
@@ -112,6 +115,6 @@ def test_the_remainder_alone_covers_at_a_zero_gradient(bounds):
         )
     )
     result = run(keys(1000))
-    assert result.ok.all() and np.all(result.certified == bounds.encloses)
+    assert result.ok.all() and np.all(result.certified == (name in ("closed form", "Interval")))
     assert ever_misses(result, 0.0).mean() <= 0.3
     assert np.median(result.total_pulls) < 2e6

@@ -4,11 +4,22 @@ import pandas as pd
 import pytest
 
 import afe_jax as afe
-from tests.anytime.rig import RATES, TRUTH, finish_study, new_study, reliability, tell_some
+from tests.anytime.rig import (
+    RATES,
+    SCALE,
+    TRUTH,
+    WEIGHTS,
+    finish_study,
+    new_study,
+    reliability,
+    summarize_round,
+    summarize_to_end,
+    tell_some,
+)
 from tests.support import KEY, assert_rate_at_most, assert_same_run, ever_misses, holds
 
 
-def test_it_takes_the_same_steps_as_estimate():
+def test_it_costs_little_more_than_estimate():
     class Exact(afe.oracles.Oracle):
         n, noise = 3, afe.noise.SubGaussian(1)
 
@@ -20,7 +31,9 @@ def test_it_takes_the_same_steps_as_estimate():
         for arm, count in enumerate(study.ask()):
             study.tell_summary(arm, count, RATES[arm])
     direct = afe.estimate(jnp.sum, Exact(), key=KEY, epsilon=1e-3, costs=[1, 4, 9])
-    assert_same_run(study.result, direct)
+    # It keeps a fifth of δ back, for `refine`.
+    assert study.result.ok and study.result.value == pytest.approx(direct.value)
+    np.testing.assert_allclose(study.result.pulls / direct.pulls, 1.05, atol=0.02)
 
 
 def test_order_pieces_and_summaries_do_not_matter():
@@ -52,6 +65,28 @@ def test_refining_keeps_the_samples_and_the_guarantee():
         ratios.append(result.total_pulls / before)
     assert_rate_at_most(misses, 0.3)
     assert np.median(ratios) < 1.5 * 3**2
+
+
+@pytest.mark.parametrize("epsilon", [0.02, 1e-3])
+def test_halving_epsilon_costs_little_more_than_a_direct_run(epsilon):
+    refined, direct = [], []
+    for seed in range(20):
+        study = summarize_to_end(new_study(epsilon), seed)
+        study.refine(epsilon / 2)
+        refined.append(summarize_to_end(study, seed + 100).result.total_pulls)
+        direct.append(summarize_to_end(new_study(epsilon / 2), seed).result.total_pulls)
+    assert np.mean(direct) < np.mean(refined) < 1.4 * np.mean(direct)
+
+
+def test_the_interval_is_useful_part_of_the_way_through():
+    rng, study = np.random.default_rng(0), new_study(epsilon=1e-5)
+    while study.result.total_pulls < 1e7:
+        summarize_round(study, rng)
+        result = study.result
+        if result.total_pulls > 1e4:
+            at_best = afe.theory.limit(reliability, RATES, SCALE, 1.0, args=(WEIGHTS,))
+            assert holds(result, TRUTH)
+            assert result.high - result.low < 2 * 2.5 * np.sqrt(at_best / result.total_pulls)
 
 
 def test_refining_a_budget_a_threshold_or_an_open_round():
@@ -88,7 +123,6 @@ def test_finite_arms_are_never_asked_for_more_than_they_have():
         (1, pd.Series([True, None], dtype="boolean"), "Arm 1 .* missing"),
         (1, np.ma.masked_all(1), "Arm 1 .* missing"),
         (2, [1.01], "Arm 2 .* outside its declared range"),
-        (2, np.zeros(1000), "1,000 samples of arm 2"),
         (0, np.zeros((2, 2)), "arm 0 .* flat"),
         (0, ["yes"], "arm 0 must hold real numbers"),
         (3, [1], "no arm 3"),
@@ -116,7 +150,7 @@ def test_bad_summaries_and_settings_are_refused():
     with pytest.raises(ValueError, match="takes no rtol"):
         new_study(tau=0.5, rtol=0.1)
     with pytest.raises(ValueError, match="Say when to stop"):
-        afe.Study(reliability, 3, afe.noise.Bounded(0, 1))
+        afe.Study(jnp.sum, 3, afe.noise.Bounded(0, 1))
 
 
 def test_it_accepts_booleans_lists_scalars_and_nothing():

@@ -134,7 +134,7 @@ def test_truncated_foreign_and_newer_files_are_refused(path):
     assert_refused("not an afe_jax study")
     np.savez(path, header=np.array([{"pickled": True}]))
     assert_refused("not an afe_jax study")
-    files.write_archive(path, "study", 2, {}, {})
+    files.write_archive(path, "study", 3, {}, {})
     assert_refused("newer than this release")
     files.write_archive(path, "study", 1, {}, {})
     assert_refused("truncated or damaged")

@@ -1,0 +1,128 @@
+"""`guarantee="normal"` is near the limit, misses about δ of the time, and is never certified."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import afe_jax as afe
+from scripts import jobs, problems
+from scripts.problems import Case
+from tests.support import KEY, assert_rate_at_most, ever_misses, holds, keys, one_by_one, over_keys
+
+NONLINEAR = problems.nonlinear()
+slow = pytest.mark.slow
+
+# the problem, ε (or the limit, if over 100), and a cap on the mean samples ÷ limit at δ = 0.01
+CASES = {
+    "strata": (problems.strata(), {1e-5: 1.05, 2e-4: 1.2}),
+    "rare": (Case(jnp.sum, afe.oracles.Bernoulli([5e-4])), {1e-4: 1.2}),
+    "soft maximum": (NONLINEAR["soft maximum"], {1e4: 1.3}),
+    "mostly zero": (jobs.mostly_zero(), {2: 1.3}),
+    "light queue": (jobs.queues(0.02), {0.006: 1.6}),
+    "squared norm": (problems.squared_norm(), {1e-2: 1.05, 1: 1.4}),
+    "LiH": (problems.lih(), {1.6e-3: 1.05}),
+    "lognormals": (jobs.lognormals(), {0.3: 1.6}),
+    "queues": (jobs.queues(0.02, 0.2, 0.8), {0.4: 2, 0.1: 1.3}),
+    "heavy queue": (jobs.queues(0.8), {0.4: 1.4}),
+    **{name: (NONLINEAR[name], {1e4: 1.3}) for name in ("series-parallel", "ratio", "entropy")},
+}
+
+
+@pytest.mark.parametrize(
+    "name", [name if i < 5 else pytest.param(name, marks=slow) for i, name in enumerate(CASES)]
+)
+def test_it_is_near_the_limit_and_covers(name):
+    case, caps = CASES[name]
+
+    @one_by_one
+    def run(key, epsilon, delta):
+        goal = {"epsilon": epsilon, "delta": delta, "guarantee": "normal"}
+        return afe.estimate(case.f, case.oracle, key=key, args=case.args, **goal)
+
+    for accuracy, cap in caps.items():
+        epsilon = case.epsilon_for(accuracy) if accuracy > 100 else float(accuracy)
+        for delta in (0.3, 0.05, 0.01):
+            result = run(keys(1000), epsilon, delta)
+            assert result.ok.all() and not result.certified.any()
+            assert_rate_at_most(~holds(result, case.truth), 1.3 * delta)
+        assert result.total_pulls.mean() <= cap * case.limit(epsilon)
+
+
+def test_a_threshold_test_may_look_again_and_again():
+    oracle = afe.oracles.Gaussian([1.0, 2.0], [1.0, 3.0], known_scale=False)
+
+    @over_keys
+    def run(key, tau):
+        goal = {"delta": 0.3, "max_pulls": 1e9, "guarantee": "normal", "history": True}
+        return afe.threshold(jnp.prod, oracle, tau, key=key, **goal)
+
+    assert_rate_at_most(ever_misses(run(keys(1000), 2.0), 2.0), 0.3)
+    result = run(keys(1000), 1.9)
+    assert np.mean(result.decision == 1) > 0.95 and np.median(result.total_pulls) < 2e4
+
+
+def test_a_budget_alone_gives_an_unbiased_value_with_the_least_error():
+    case, budget = problems.squared_norm(), 1e5
+    run = over_keys(
+        lambda key: afe.estimate(case.f, case.oracle, key=key, max_pulls=budget, guarantee="normal")
+    )
+    errors = run(keys(400)).value - case.truth
+    assert abs(errors.mean()) < 3 * errors.std() / 20
+    assert errors.std() < 1.2 * case.epsilon_for(budget) / 2.576
+
+
+def test_paired_rows_of_a_table():
+    job = jobs.flight_speed()
+
+    @one_by_one
+    def run(key, delta):
+        goal = {"rtol": 0.005, "delta": delta, "guarantee": "normal"}
+        return afe.estimate(job.f, job.oracle, key=key, args=job.args, **goal)
+
+    for delta in (0.3, 0.05):
+        result = run(keys(300), delta)
+        assert_rate_at_most(~holds(result, job.truth), delta)
+    assert result.ok.all() and result.total_pulls.mean() < 3000
+
+
+def test_pairs_that_rarely_differ():
+    def sample(key, arm):
+        draw = jax.random.uniform(key)
+        return jnp.stack([draw < 0.5, draw < 0.505])
+
+    oracle = afe.oracles.Simulator(sample, 1, afe.noise.Bounded(0, 1), chunk_size=256)
+    goal = {"epsilon": 0.005, "delta": 0.05, "guarantee": "normal"}
+    run = one_by_one(
+        lambda key: afe.estimate(lambda mu: mu[0, 1] - mu[0, 0], oracle, key=key, **goal)
+    )
+    result = run(keys(1000))
+    assert_rate_at_most(~holds(result, 0.005), 1.3 * 0.05)
+    assert result.total_pulls.mean() < 1500
+
+
+def test_a_rare_large_value_breaks_it_and_the_caveat_says_so():
+    def sample(key, arm):
+        usual, rare = jax.random.uniform(key, (2,))
+        return usual + 1000 * (rare < 1e-4)
+
+    oracle = afe.oracles.Simulator(sample, 1, afe.noise.Unknown(), chunk_size=256)
+    result = one_by_one(
+        lambda key: afe.estimate(jnp.sum, oracle, key=key, epsilon=0.02, max_pulls=1e5)
+    )(keys(200))
+    assert np.mean(result.ok & ~holds(result, 0.6)) == pytest.approx(0.87, abs=0.07)
+    assert "rare large value" in str(jax.tree.map(lambda x: x[0], result))
+
+
+def test_unknown_noise_has_no_proof_and_names_an_arm_that_never_varied():
+    rng = np.random.default_rng(0)
+    oracle = afe.oracles.Callback(
+        lambda arm, count: arm * rng.exponential(size=count), 2, afe.noise.Unknown(), progress=False
+    )
+    result = afe.estimate(jnp.sum, oracle, epsilon=0.05, costs=[1, 2])
+    assert result.ok and holds(result, 1) and result.pulls[0] > result.pulls[1] / 3
+    assert "normal approximation" in result.caveat and "arm 0 were equal" in result.caveat
+    with pytest.raises(ValueError, match="No interval can be proved for Unknown"):
+        afe.estimate(jnp.sum, oracle, epsilon=0.05, guarantee="proved")
+    with pytest.raises(ValueError, match="guarantee must be"):
+        afe.estimate(jnp.sum, oracle, key=KEY, epsilon=0.05, guarantee="clt")
