@@ -88,14 +88,18 @@ def unknown_scales() -> Case:
     return Case(sum_of_squares, afe.oracles.Gaussian(means, scale, known_scale=False))
 
 
-def lih() -> Case:
-    """The ground-state energy of LiH in hartree, from ±1 shots of each Pauli term."""
+def lih_terms() -> list[tuple[str, float, float]]:
+    """Each Pauli term of LiH's Hamiltonian, its coefficient and its ground-state expectation."""
     with (Path(__file__).parent / "data" / "lih_pauli.csv").open(newline="") as file:
         rows = list(csv.DictReader(file))
-    offset = sum(float(row["coeff"]) for row in rows if row["pauli"] == "I")
-    coeffs, expectations = np.array(
-        [(row["coeff"], row["expectation"]) for row in rows if row["pauli"] != "I"], float
-    ).T
+    return [(row["pauli"], float(row["coeff"]), float(row["expectation"])) for row in rows]
+
+
+def lih() -> Case:
+    """The ground-state energy of LiH in hartree, from ±1 shots of each Pauli term."""
+    terms = lih_terms()
+    offset = sum(coeff for name, coeff, _ in terms if name == "I")
+    coeffs, expectations = np.transpose([term[1:] for term in terms if term[0] != "I"])
     shots = afe.oracles.Bernoulli((1 + expectations) / 2, low=-1.0, high=1.0)
     return Case(weighted_sum, shots, (coeffs, offset))
 

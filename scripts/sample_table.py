@@ -1,4 +1,4 @@
-"""Print each method's median samples ÷ `afe.theory.limit`, at δ = 0.01, as a Markdown table."""
+"""Print each method's mean samples ÷ `afe.theory.limit`, at δ = 0.01, as a Markdown table."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -9,6 +9,7 @@ import numpy as np
 
 import afe_jax as afe
 from scripts import problems
+from scripts.bench.measuring import print_table_row
 from scripts.experiment import STYLES, Experiment, Row
 from scripts.problems import Case
 
@@ -49,17 +50,23 @@ def methods(entry: Entry) -> dict[str, Method | None]:
     if not entry.is_threshold:
         knows_scale = isinstance(entry.case.oracle.noise, afe.noise.SubGaussian)
         paper = afe.paper.estimate if knows_scale else afe.paper.estimate_heteroskedastic
-    is_affine, has_lipschitz = entry.lipschitz == 0, entry.lipschitz is not None
+    has_lipschitz = entry.lipschitz is not None
     return {
         "anytime": anytime,
-        "with Interval": None if is_affine else partial(anytime, bounds=afe.bounds.Interval()),
+        "normal": partial(anytime, guarantee="normal"),
         "uniform": partial(anytime, allocation="uniform"),
         "paper, proved": partial(paper, lipschitz=entry.lipschitz) if has_lipschitz else None,
         "paper, practical": partial(paper, tuning="practical"),
     }
 
 
-def measure(entry: Entry, method: Method, keys: jax.Array) -> list[float]:
+class Cost(NamedTuple):
+    mean: float  # samples ÷ limit
+    p90: float
+    rounds: float
+
+
+def measure(entry: Entry, method: Method, keys: jax.Array) -> list[Cost]:
     f, oracle, args = case = entry.case
     truth = case.truth
 
@@ -67,31 +74,33 @@ def measure(entry: Entry, method: Method, keys: jax.Array) -> list[float]:
         goal = {"tau": truth - accuracy} if entry.is_threshold else {"epsilon": accuracy}
         return method(f, oracle, key=key, args=args, **goal)
 
-    compiled, ratios = jax.jit(jax.vmap(run, (0, None))), []
+    compiled, costs = jax.jit(jax.vmap(run, (0, None))), []
     for accuracy in entry.accuracies:
         result = compiled(keys, np.float64(accuracy))
-        ratios.append(
-            np.median(np.where(result.ok, result.total_pulls, np.inf)) / case.limit(accuracy)
-        )
-    return ratios
+        ratios = np.where(result.ok, result.total_pulls, np.inf) / case.limit(accuracy)
+        p90 = np.quantile(ratios, 0.9, method="higher")
+        costs.append(Cost(ratios.mean(), p90, float(result.rounds.mean())))
+    return costs
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     experiment = Experiment("sample_table", __doc__, argv)
     chosen = {"strata": entries()["strata"]} if experiment.quick else entries()
-    columns = ["problem", "ε or gap", "limit", *methods(chosen["strata"])]
-    print("|", " | ".join(columns), "|\n" + "|---" * len(columns) + "|")
+    first, *others = methods(chosen["strata"])
+    columns = ["problem", "ε or gap", "limit", first, "90th percentile", "rounds", *others]
+    print_table_row(columns, is_header=True)
     rows: list[Row] = []
     for name, entry in chosen.items():
         # A test's cost varies far more from run to run than an estimate's.
-        keys = jax.random.split(experiment.key, 400 if entry.is_threshold else 40)
-        ratios = [method and measure(entry, method, keys) for method in methods(entry).values()]
+        keys = jax.random.split(experiment.key, 1000 if entry.is_threshold else 200)
+        costs = [measure(entry, run, keys) if run else [] for run in methods(entry).values()]
         for i, accuracy in enumerate(entry.accuracies):
-            cells = [_three_digits(column[i]) if column else "" for column in ratios]
-            cells = [name, f"{accuracy:.2g}", f"{entry.case.limit(accuracy):.2g}", *cells]
-            print("|", " | ".join(cells), "|", flush=True)
+            cells = [name, f"{accuracy:.2g}", f"{entry.case.limit(accuracy):.2g}"]
+            cells += map(_three_digits, costs[0][i])
+            cells += [_three_digits(column[i].mean) if column else "" for column in costs[1:]]
+            print_table_row(cells)
             rows.append(dict(zip(columns, cells, strict=True)))
-    draw(experiment.panels()[0], rows)
+    draw(experiment, rows)
     experiment.save(rows)
 
 
@@ -99,19 +108,22 @@ def _three_digits(ratio: float) -> str:
     return f"{ratio:#.3g}" if ratio < 99.9 else f"{ratio:.0f}"
 
 
-def draw(ax: Any, rows: list[Row]) -> None:
-    estimates = [row for row in rows if not row["problem"].startswith("threshold")]
+def draw(experiment: Experiment, rows: list[Row]) -> None:
+    (ax,) = experiment.panels()
+    experiment.figure.set_size_inches(8.5, 1.5 + 0.22 * len(rows))
     for column, label, style in [
-        ("paper, proved", "the paper's proved algorithms", "paper"),
-        ("uniform", "afe.estimate, uniform allocation", "uniform"),
-        ("anytime", "afe.estimate", "anytime"),
+        ("normal", 'guarantee="normal"', "normal"),
+        ("anytime", "the default, proved", "anytime"),
+        ("uniform", "the same, uniform", "uniform"),
+        ("paper, proved", "the paper's, proved", "paper"),
     ]:
-        points = [(float(row["limit"]), float(row[column])) for row in estimates if row[column]]
-        ax.loglog(*np.transpose(points), label=label, **STYLES[style] | {"linestyle": "none"})
-    ax.axhline(1, label="a sampler that knew the answer", **STYLES["theory"])
-    ax.set(xlabel="the fewest samples possible", ylabel="samples used ÷ the fewest possible")
-    ax.set_ylim(0.8, 3e3)
-    ax.legend(fontsize=9, loc="upper right")
+        ratios = [float(row[column] or "nan") for row in rows]
+        ax.semilogx(ratios, range(len(rows)), label=label, **STYLES[style] | {"linestyle": "none"})
+    ax.set_yticks(range(len(rows)), [f"{row['problem']}, limit {row['limit']}" for row in rows])
+    ax.set(xlabel="samples ÷ those of a sampler that knows the gradient and the variances")
+    ax.invert_yaxis()
+    ax.grid(alpha=0.25)
+    experiment.figure.legend(loc="outside upper center", ncols=4, fontsize=9)
 
 
 if __name__ == "__main__":

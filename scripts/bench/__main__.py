@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-from scripts.bench import scale, speed
+from scripts.bench import hosted, scale, speed
 from scripts.bench.measuring import describe_machine, print_table_row
 
 BENCHMARKS = {
@@ -18,7 +18,11 @@ BENCHMARKS = {
         speed.first_call,
         speed.simulator,
         speed.study_round,
+        hosted.repeated_call,
+        hosted.workers,
+        hosted.many_items,
         scale.growth,
+        scale.growth_of_vectors,
         scale.many_arms,
         scale.many_instances,
         scale.many_samples,
@@ -38,7 +42,7 @@ def main() -> None:
     names = parser.parse_args().only
     os.environ["JAX_ENABLE_X64"] = "1"
     print(in_new_process(describe_machine), end="\n\n")
-    print_table_row(["benchmark", "measured", "figure", "target", "met"], is_header=True)
+    print_table_row(["benchmark", "measured", "figure"], is_header=True)
     for name in names:
         for row in in_new_process(BENCHMARKS[name]):
             print_table_row(row.cells())

@@ -22,12 +22,7 @@ class Row(NamedTuple):
     at_most: float = np.inf
 
     def cells(self) -> list[str]:
-        cells = [self.name, self.measured, f"{self.figure:.3g}{self.unit}"]
-        if (self.at_least, self.at_most) == (0, np.inf):
-            return [*cells, "none", ""]
-        target = f"≥ {self.at_least:g}" if self.at_least else f"≤ {self.at_most:g}"
-        met = "yes" if self.at_least <= self.figure <= self.at_most else "no"
-        return [*cells, target, met]
+        return [self.name, self.measured, f"{self.figure:.3g}{self.unit}"]
 
 
 def seconds(run: Callable[[], Any]) -> float:

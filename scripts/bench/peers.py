@@ -46,15 +46,15 @@ class Coins:
 Method = Callable[[Coins, float], float]
 
 
-def run_afe(coins: Coins, epsilon: float) -> float:
+def run_afe(coins: Coins, epsilon: float, **options: Any) -> float:
     oracle = afe.oracles.Callback(
         lambda arm, count: coins.toss(np.full(count, arm)),
         coins.probs.size,
         afe.noise.Bounded(0, 1),
         progress=False,
     )
-    args = (coins.weights,)
-    return float(afe.estimate(problems.weighted_sum, oracle, epsilon=epsilon, args=args).value)
+    options |= {"epsilon": epsilon, "args": (coins.weights,)}
+    return float(afe.estimate(problems.weighted_sum, oracle, **options).value)
 
 
 def run_vegas(coins: Coins, epsilon: float, neval: int, beta: float) -> float:
@@ -98,7 +98,8 @@ def run_openturns(coins: Coins, epsilon: float, block: int) -> float:
 
 
 METHODS: dict[str, tuple[Callable[..., float], list[dict[str, Any]]]] = {
-    "`afe.estimate`": (run_afe, [{}]),
+    "afe-jax, proved": (run_afe, [{}]),
+    "afe-jax, normal": (partial(run_afe, guarantee="normal"), [{}]),
     "vegas": (
         run_vegas,
         [{"neval": n, "beta": b} for n in (30_000, 100_000, 300_000) for b in (0.75, 1)],
@@ -116,7 +117,7 @@ METHODS: dict[str, tuple[Callable[..., float], list[dict[str, Any]]]] = {
 
 
 def measure(method: Method, problem: Any, seeds: range) -> tuple[float, int, float]:
-    """The median samples, the misses and the median seconds."""
+    """The mean samples, the misses and the median seconds."""
     probs, weights, epsilon = problem
     samples, misses, times = [], 0, []
     for seed in seeds:
@@ -125,7 +126,7 @@ def measure(method: Method, problem: Any, seeds: range) -> tuple[float, int, flo
         times.append(time.perf_counter() - start)
         samples.append(coins.drawn)
         misses += not abs(value - weights @ probs) <= epsilon
-    return float(np.median(samples)), misses, float(np.median(times))
+    return float(np.mean(samples)), misses, float(np.median(times))
 
 
 def best_settings(method: Callable[..., float], candidates: list[Any], problem: Any) -> Any:
@@ -136,20 +137,24 @@ def best_settings(method: Callable[..., float], candidates: list[Any], problem: 
     return min(candidates, key=cost)
 
 
+def cases() -> dict[str, tuple[Array, Array, float]]:
+    """The probabilities, the weights and ε."""
+    strata = problems.strata()
+    return {
+        "strata, ε = 2e-4": (strata.oracle.means, strata.args[0], 2e-4),
+        "p = 5e-4, ε = 1e-4": (np.array([5e-4]), np.ones(1), 1e-4),
+    }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=200)
     runs = parser.parse_args().runs
     jax.config.update("jax_enable_x64", True)
-    strata = problems.strata()
-    cases = {
-        "strata, ε = 2e-4": (strata.oracle.means, *strata.args, 2e-4),
-        "p = 5e-4, ε = 1e-4": (np.array([5e-4]), np.ones(1), 1e-4),
-    }
     print(describe_machine("vegas", "qmcpy", "openturns"), end="\n\n")
     columns = ["problem", "method", "settings", "samples", f"misses in {runs}", "seconds"]
     print_table_row(columns, is_header=True)
-    for case, problem in cases.items():
+    for case, problem in cases().items():
         for name, (method, candidates) in METHODS.items():
             settings = best_settings(method, candidates, problem)
             samples, misses, seconds = measure(partial(method, **settings), problem, range(runs))

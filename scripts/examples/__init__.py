@@ -1,1 +1,1 @@
-"""Short, complete programs: one for each way to bring your own samples."""
+"""Short, complete programs: each a job with samples of its own."""

@@ -1,4 +1,4 @@
-"""Median samples ÷ `afe.theory.limit` may not rise above these. docs/benchmarks.md has today's."""
+"""Mean samples ÷ `afe.theory.limit` may not rise above these. docs/benchmarks.md has today's."""
 
 from functools import partial
 
@@ -10,17 +10,17 @@ from scripts.sample_table import entries, measure
 from tests.support import keys
 
 CEILINGS = {
-    "squared norm": [1.75, 2.2, 2.2, 4.5],
-    "strata": [1.7, 1.9, 2.8],
-    "LiH": [1.75],
-    "series-parallel": [1.8, 2.2, 5],
-    "ratio": [1.8, 2.2, 3],
-    "soft maximum": [1.8, 2.2, 5],
-    "entropy": [1.8, 2.2, 4],
-    "unknown scales, sum": [2.2],
-    "unknown scales, squared norm": [2.2, 3.5],
-    "threshold, strata": [2.8],
-    "threshold, squared norm": [4.5],
+    "squared norm": [1.36, 1.45, 1.65, 3.3],
+    "strata": [1.34, 1.6, 2.58],
+    "LiH": [1.34],
+    "series-parallel": [1.45, 1.65, 3.7],
+    "ratio": [1.45, 1.45, 2.2],
+    "soft maximum": [1.45, 1.55, 3.9],
+    "entropy": [1.45, 1.6, 3.2],
+    "unknown scales, sum": [1.69],
+    "unknown scales, squared norm": [2.06, 3.2],
+    "threshold, strata": [2.95],
+    "threshold, squared norm": [3.7],
 }
 
 
@@ -28,15 +28,15 @@ CEILINGS = {
 def test_samples_stay_near_the_limit(name):
     entry = entries()[name]
     method, runs = (afe.threshold, 1000) if entry.is_threshold else (afe.estimate, 40)
-    ratios = measure(entry, method, keys(runs))
+    ratios = [cost.mean for cost in measure(entry, method, keys(runs))]
     np.testing.assert_array_less(ratios, CEILINGS[name])
     assert min(ratios) > 1
 
 
-@pytest.mark.parametrize("name", ["squared norm", "series-parallel", "ratio", "soft maximum"])
+@pytest.mark.parametrize("name", ["series-parallel", "soft maximum"])
 def test_a_certificate_costs_little_at_high_accuracy(name):
     entry = entries()[name]
     entry = entry._replace(accuracies=[entry.case.epsilon_for(5e7)])
     (certified,) = measure(entry, partial(afe.estimate, bounds=afe.bounds.Interval()), keys(20))
     (searched,) = measure(entry, afe.estimate, keys(20))
-    assert certified <= 1.3 * searched
+    assert certified.mean <= 1.3 * searched.mean

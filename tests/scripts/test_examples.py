@@ -3,9 +3,19 @@ import re
 import numpy as np
 import pytest
 
-from scripts import demo
-from scripts.examples import failure_rate, flights, integration
+from scripts import demo, job_table, jobs
+from scripts.examples import (
+    classifier_metrics,
+    failure_rate,
+    flight_speed,
+    flights,
+    integration,
+    lih_groups,
+)
+from scripts.problems import lih_terms
 from tests.support import holds
+
+pytestmark = pytest.mark.end_to_end
 
 
 def gain(results):
@@ -30,7 +40,10 @@ def test_failure_rate():
     results = failure_rate.main()
     assert 0 < truth < 0.004
     assert all(r.decision == -1 and r.certified and holds(r, truth) for r in results.values())
-    assert gain(results) > 1
+    # One run's gain is mostly luck, so hold the allocation itself to the best one.
+    rates = np.array([exact_rate(cents) for cents in failure_rate.CENTS])
+    variances, pulls = failure_rate.PROFILE**2 * rates * (1 - rates), results["adaptive"].pulls
+    assert 4 * variances.sum() > 1.25 * pulls.sum() * np.sum(variances / pulls)
 
 
 def test_integration():
@@ -45,3 +58,35 @@ def test_flights(capsys):
     exact = float(re.search(r"flights: ([\d.]+)", capsys.readouterr().out)[1])
     assert exact == pytest.approx(0.0476, abs=1e-4)
     assert all(r.ok and holds(r, exact) and r.total_pulls < 100_000 for r in results.values())
+
+
+def test_flight_speed(capsys):
+    proved, normal = flight_speed.main().values()
+    exact = float(re.search(r"flights: ([\d.]+)", capsys.readouterr().out)[1])
+    assert (
+        exact == pytest.approx(417.44, abs=0.01) and holds(proved, exact) and holds(normal, exact)
+    )
+    assert proved.certified and proved.total_pulls < 13_000 and normal.total_pulls < 3000
+
+
+def test_classifier_metrics():
+    result = classifier_metrics.main()
+    assert result.ok and result.certified and result.rounds <= 4 and result.total_pulls < 20_000
+    for name, truth in jobs.classifier().truth.items():
+        assert result.low[name] <= truth <= result.high[name]
+
+
+def test_lih_groups():
+    result, terms = lih_groups.main(), lih_terms()
+    moves = sum(c * mean for name, c, mean in terms if name.count("X") + name.count("Y") == 4)
+    assert result.ok and result.certified and result.total_pulls < 1e7
+    for name, truth in {"energy": -7.880982, "two-electron moves": moves}.items():
+        assert result.low[name] <= truth <= result.high[name]
+
+
+def test_job_table(capsys):
+    job_table.main(["--quick"])
+    printed = capsys.readouterr().out.replace(",", "")
+    assert 2040 < int(re.search(r"proved \| (\d+)", printed)[1]) < 13_000
+    prices = re.findall(r"([\d.]+)× \((\d+)%", printed)
+    assert len(prices) == 2 and all(float(x) < 1.3 and int(share) >= 90 for x, share in prices)
