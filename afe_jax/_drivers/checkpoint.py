@@ -39,7 +39,7 @@ class Checkpoint:
                 raise self._refusal("other inputs or another key")
             chunks.append((header["version"], [arrays[str(index)] for index in range(len(arrays))]))
             done = header["stop"]
-            releases.add(header["release"])
+            releases.add((header["release"], header["version"]))
         _check_hosts_agree(done)
         if not chunks:
             return [], 0
@@ -49,7 +49,7 @@ class Checkpoint:
         again = compute(0, 1)
         restored = [self._rebuild(again, *chunk) for chunk in chunks]
         pairs = zip(jax.tree.leaves(again), jax.tree.leaves(restored[0]), strict=True)
-        if releases == {__version__} and not all(_agree(new, old[:1]) for new, old in pairs):
+        if releases == {(__version__, FORMAT)} and not all(_agree(a, b[:1]) for a, b in pairs):
             raise self._refusal("a run function that gave other results")
         return restored, done
 

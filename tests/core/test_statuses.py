@@ -161,9 +161,6 @@ CAVEATS = {
     "bounds are for independent draws": lambda: paper(
         afe.paper.estimate_heteroskedastic, oracle=matvec()
     ),
-    "subtracted a bias": lambda: afe.paper.estimate_squared_norm(
-        Gaussian(np.zeros(10**5)), key=KEY, epsilon=10
-    ),
     "baseline gives no interval": lambda: afe.baselines.uniform(
         jnp.sum, Gaussian([1.0, 2.0]), key=KEY, max_pulls=1e4
     ),
@@ -177,6 +174,12 @@ def test_a_result_that_is_not_certified_says_why(reason):
     (caveat,) = result.caveat.splitlines()
     assert not result.certified and reason in caveat
     assert "(not certified)" in str(result) and f"Caveat: {caveat}" in str(result)
+
+
+def test_corollary_1_doubts_a_large_bias():
+    oracle = Gaussian(np.zeros(4000))
+    result = afe.paper.estimate_squared_norm(oracle, key=KEY, epsilon=1000, tuning="practical")
+    assert 4000 / result.pulls.mean() > 500 and "subtracted a bias" in result.caveat
 
 
 def test_a_certified_result_has_no_caveat_and_a_batch_has_those_of_its_runs():
