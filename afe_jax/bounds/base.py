@@ -65,19 +65,20 @@ class Bounds(Node):
         return f.structure.separable
 
     def remainder(self, f: Objective, region: Region, slope: Array) -> Remainder:
-        ranges = over_shells(partial(self.gradient_range, f), region, jnp.arange(1, SHELLS + 1))
+        shells = jnp.arange(1, SHELLS + 1) / SHELLS
+        ranges = over_shells(partial(self.gradient_range, f), region, shells)
         return mean_value_remainder(f, region, slope, *ranges)
 
 
 def over_shells(bound: Callable[[Array, Array], Any], region: Region, shells: Array) -> Any:
-    """Apply `bound(low, high)` to the box shrunk about the anchor to each of shells/SHELLS."""
+    """Apply `bound(low, high)` to the box shrunk about the anchor by each factor in `shells`."""
 
     def on_shell(t: Array) -> Any:
         low = jnp.where(t == 1, region.low, region.anchor - times(t, region.below))
         high = jnp.where(t == 1, region.high, region.anchor + times(t, region.above))
         return bound(low, high)
 
-    return jax.vmap(on_shell)(shells / SHELLS)
+    return jax.vmap(on_shell)(shells)
 
 
 def mean_value_remainder(

@@ -1,25 +1,33 @@
 """Interval arithmetic as a way of bounding f."""
 
-from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from afe_jax._core.arrays import Array
 from afe_jax._core.objective import Function, Objective
 from afe_jax._core.pytree import jit_arrays
-from afe_jax.bounds.base import SHELLS, Bounds, as_box, mean_value_remainder, over_shells
+from afe_jax.bounds.base import Bounds, as_box
+from afe_jax.bounds.interval import arithmetic as ia
+from afe_jax.bounds.interval.arithmetic import Range
+from afe_jax.bounds.interval.curvature import enclose_hessian
 from afe_jax.bounds.interval.enclosures import enclose_function
+from afe_jax.bounds.interval.remainders import general_remainder, separable_remainder
+from afe_jax.bounds.quadratic import quadratic_remainder
+from afe_jax.bounds.ratio import ratio_remainder
 from afe_jax.bounds.region import Region, Remainder
-
-_enclose = jit_arrays(enclose_function)
 
 
 class Interval(Bounds):
     """Encloses f and ∇f by interval arithmetic on f's jaxpr, so that a result is `certified`.
 
     Where f may jump or be undefined in the box, the range is (−inf, inf), and a run samples on
-    until its box is clear of the trouble. A primitive without a rule raises at trace time.
+    until its box is clear of the trouble. An operation without a rule raises at trace time.
+
+    Args:
+        second_order: also enclose the Hessian of an f that is not separable. False compiles and
+            runs sooner, and takes more samples.
 
     >>> least, most = Interval().gradient_range(lambda y: y @ y, [-1.0, 1.0], [2.0, 3.0])
     >>> print(least.round(6), most.round(6))
@@ -27,23 +35,38 @@ class Interval(Bounds):
     """
 
     encloses = True
+    static = ("second_order",)
+
+    def __init__(self, *, second_order: bool = True) -> None:
+        self.second_order = bool(second_order)
 
     def gradient_range(self, f: Function, low: Any, high: Any, *args: Any) -> tuple[Array, Array]:
-        least, most = _enclose(*as_box(f, low, high, args)).gradient
+        least, most = _gradient_range(self, *as_box(f, low, high, args))
         return least, most
 
     def remainder(self, f: Objective, region: Region, slope: Array) -> Remainder:
-        # The innermost shell is the anchor alone, which bounds the rounding in f(anchor).
-        values, gradients = over_shells(
-            lambda low, high: enclose_function(f, low, high), region, jnp.arange(SHELLS + 1)
-        )
-        value = f(region.anchor)
-        found = mean_value_remainder(f, region, slope, gradients.lo[1:], gradients.hi[1:])
-        below, above = value - values.lo[0], values.hi[0] - value
-        return replace(
-            found,
-            low=found.low - below,
-            high=found.high + above,
-            f_low=jnp.fmax(found.f_low - below, values.lo[-1]),
-            f_high=jnp.fmin(found.f_high + above, values.hi[-1]),
-        )
+        if f.structure.ratio:
+            return ratio_remainder(f, region, slope)
+        if f.structure.separable:
+            bound = quadratic_remainder if f.structure.quadratic else separable_remainder
+            return bound(f, region, slope)
+        return general_remainder(f, region, slope, self.second_order)
+
+
+@jit_arrays
+def _gradient_range(bounds: Interval, f: Objective, low: Any, high: Any) -> Range:
+    is_curved = bounds.second_order and not f.structure.separable
+    hessian = enclose_hessian(f, low, high) if is_curved else None
+    if hessian is None:
+        return enclose_function(f, low, high).gradient
+
+    # The plain form overstates in proportion to the box's width, and this one to its square.
+    centre = jnp.clip(low / 2 + high / 2, low, high)
+    ends = jnp.stack([low, centre]), jnp.stack([high, centre])
+    found = jax.vmap(lambda *box: enclose_function(f, *box).gradient)(*ends)
+    plain, at_centre = (Range(found.lo[i], found.hi[i]) for i in range(2))
+    offset = ia.subtract(Range(low[None], high[None]), ia.point(centre[None]))
+    (drift,) = ia.sum_with(lambda end: [end.sum(axis=1)], ia.multiply(hessian, offset))
+    narrow = ia.add(at_centre, drift)
+    usable = ia.is_defined(narrow) & (low < high) & jnp.isfinite(plain.hi - plain.lo).all()
+    return ia.choose(usable, ia.intersect(plain, narrow), plain)

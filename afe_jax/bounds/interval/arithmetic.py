@@ -87,6 +87,14 @@ def clip(x: Range, least: float, most: float) -> Range:
     return Range(jnp.clip(x.lo, least, most), jnp.clip(x.hi, least, most))
 
 
+def hull(x: Range, y: Range) -> Range:
+    return Range(jnp.minimum(x.lo, y.lo), jnp.maximum(x.hi, y.hi))
+
+
+def intersect(x: Range, y: Range) -> Range:
+    return Range(jnp.maximum(x.lo, y.lo), jnp.minimum(x.hi, y.hi))
+
+
 def negate(x: Range) -> Range:
     return Range(-x.hi, -x.lo)
 

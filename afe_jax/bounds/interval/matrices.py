@@ -101,7 +101,9 @@ def _at_point(a: Array) -> tuple[Array, Range]:
     # F's eigenvalues are within `spread` of 0, whatever the scale of each row.
     scale = jnp.abs(a).max(-1, keepdims=True)
     spread = (_times_at_most(off, scale) / scale).max(_MATRIX)
-    error = jnp.where(spread < 0.25, 2 * size * spread, jnp.nan)
+    error = jnp.where(
+        (spread < 0.25) & jnp.isfinite(off / scale).all(_MATRIX), 2 * size * spread, jnp.nan
+    )
     diagonal = right.diagonal(axis1=-2, axis2=-1)
     logs = ia.increasing(lax.log, ia.point(jnp.abs(diagonal)))
     (total,) = ia.sum_with(lambda end: [end.sum(-1)], logs)

@@ -40,7 +40,7 @@ def _quotient(
     central = ia.multiply(at_centre(top, top_slope), ia.reciprocal(at_centre(bottom, bottom_slope)))
     narrow = ia.add(central, _dot(slope(central), Range(-radius.hi, radius.hi)))
     plain = ia.defined_where(ia.is_defined(top) & ia.is_defined(inverse), ia.multiply(top, inverse))
-    both = Range(jnp.maximum(plain.lo, narrow.lo), jnp.minimum(plain.hi, narrow.hi))
+    both = ia.intersect(plain, narrow)
     usable = ia.is_defined(plain) & ia.is_defined(narrow) & jnp.isfinite(radius.hi).all()
     value = ia.choose(usable, both, plain)
     return value, slope(value)

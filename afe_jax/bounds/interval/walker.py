@@ -15,9 +15,10 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from afe_jax._core.rounding import apply_equation
-from afe_jax.bounds.interval.arithmetic import Range
+from afe_jax.bounds.interval.arithmetic import Range, multiply
 from afe_jax.bounds.interval.errors import UnsupportedPrimitiveError, located_at
 from afe_jax.bounds.interval.jaxprs import live_equations
+from afe_jax.bounds.interval.pieces import Pieces
 from afe_jax.bounds.interval.quotients import enclose_quotient
 from afe_jax.bounds.interval.rules import RULES
 from afe_jax.bounds.interval.rules.dtypes import check_types, fit_dtype
@@ -52,10 +53,16 @@ class _Walker:
             return atom.val if isinstance(atom, Literal) else values[atom]
 
         computed: dict[Hashable, list[Any]] = {}
+        makers = {id(variable): e for e in jaxpr.eqns for variable in e.outvars}
         for equation in live_equations(jaxpr):
             operands = [read(atom) for atom in equation.invars]
             if not any(isinstance(x, Range) for x in operands):
                 outputs = apply_equation(equation, operands)
+            elif (
+                _chooses_by_y(equation, operands)
+                and (pieces := Pieces(equation, makers, read)).is_continuous()
+            ):
+                outputs = [self.join(pieces)]
             else:
                 # Sharing repeated work also reveals that y[0] * y[0] is a square.
                 key = _fingerprint(equation, operands)
@@ -65,6 +72,11 @@ class _Walker:
                 outputs = computed[key]
             values.update(zip(equation.outvars, outputs, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
+
+    def join(self, pieces: Pieces) -> Range:
+        value, slope = pieces.enclose(enclose)
+        self.tape.record([pieces.x], [value], lambda outer: [multiply(outer, slope)])
+        return value
 
     def apply(self, equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
         name, operation = equation.primitive.name, Operation(equation, enclose)
@@ -82,6 +94,10 @@ class _Walker:
         ]
         self.tape.record(operands, outputs, pullback)
         return outputs
+
+
+def _chooses_by_y(equation: JaxprEqn, operands: Sequence[Any]) -> bool:
+    return equation.primitive.name == "select_n" and isinstance(operands[0], Range)
 
 
 def _fingerprint(equation: JaxprEqn, operands: Sequence[Any]) -> Hashable:

@@ -37,6 +37,10 @@ def test_common_functions(name):
         lambda y: jnp.sign(y[0]),
         lambda y: (y[0] > 0) * 1.0,
         lambda y: jnp.where(y[0] > 0, y[0] + 1, y[0]),
+        lambda y: jnp.where(y[0] > 0, y[0] + 1e-300, y[0]),
+        lambda y: jnp.where((y[0] >= 0) & (y[0] <= 0), 1.0, y[0]),
+        lambda y: jnp.where(jnp.abs(y[0]) < 0.125, 0.125, y[0]),
+        lambda y: jnp.arctan2(y[0], -1.0),
         lambda y: lax.cond(y[0] > 0, lambda: 1.0, lambda: 0.0),
         lambda y: 1 / y[0],
         lambda y: jnp.log(y[0]),
@@ -45,6 +49,21 @@ def test_common_functions(name):
 def test_a_jump_or_a_domain_error_in_the_box_is_unbounded(f):
     assert is_unbounded(ranges(f, [-0.5], [0.5]).gradient)
     assert np.isfinite(ranges(f, [0.25], [0.5]).gradient).all()
+
+
+@pytest.mark.parametrize(
+    ("f", "switch", "slope"),
+    [
+        (jax.nn.elu, 0, 1),
+        (jax.nn.selu, 0, [1.0507, 1.7581]),
+        (jax.nn.leaky_relu, 0, [0.01, 1]),
+        (lambda x: jnp.where(jnp.abs(x) < 1, x**2 / 2, jnp.abs(x) - 0.5), -1, -1),
+        (jax.scipy.stats.norm.cdf, 1, 0.24197),
+    ],
+)
+def test_a_change_of_formula_is_no_jump(f, switch, slope):
+    found = ranges(lambda y: f(y[0]), [switch - 1e-5], [switch + 1e-5]).gradient
+    np.testing.assert_allclose(np.ravel(found), np.broadcast_to(slope, 2), rtol=1e-4)
 
 
 @jax.custom_jvp

@@ -38,6 +38,8 @@ UNARY = {name: getattr(lax, name) for name in LAX_FUNCTIONS.split()} | {
     "real power": lambda x: x**1.7,
     "whole power": lambda x: x**3.0,
     "softplus": jax.nn.softplus,
+    "elu": jax.nn.elu,
+    "huber": lambda x: jnp.where(jnp.abs(x) < 0.7, x**2 / 2, 0.7 * (jnp.abs(x) - 0.35)),
     "relu": jax.nn.relu,
     "x log x": lambda x: special.xlogy(x, x),
     "clamp": lambda x: lax.clamp(0.1, x, 0.7),

@@ -1,5 +1,7 @@
 """Sums, products, quotients, powers and roots."""
 
+from functools import reduce
+
 import jax.numpy as jnp
 from jax import lax
 
@@ -77,6 +79,6 @@ def _real_power(x: Range, p: Range, whole: jnp.ndarray) -> Range:
     odd = whole & (p.lo % 2 == 1)
     base = ia.choose(odd, x, ia.magnitude(x))
     # The power is monotone in each argument, so its extremes are at corners.
-    corners = jnp.stack([jnp.power(b, e) for b in base for e in p])
-    image = ia.outward(corners.min(0), corners.max(0), ia.LIBRARY_ERROR)
+    corners = [jnp.power(b, e) for b in base for e in p]
+    image = ia.outward(reduce(jnp.minimum, corners), reduce(jnp.maximum, corners), ia.LIBRARY_ERROR)
     return ia.keep_sign(image, base.lo >= 0)

@@ -20,7 +20,7 @@ LGAMMA_LOWEST_AT, LGAMMA_LOWEST = 1.4616321449683623, -0.12148629053584961
 def _between_ends(function: Callable[[Array], Array], x: Range) -> Range:
     """The image under a monotone function. One call for both ends halves the compiling."""
     ends = function(jnp.stack(x))
-    return ia.outward(ends.min(0), ends.max(0), ia.LIBRARY_ERROR)
+    return ia.outward(jnp.minimum(*ends), jnp.maximum(*ends), ia.LIBRARY_ERROR)
 
 
 def _of_gamma_kind(x: Range, image: Range) -> Range:

@@ -32,8 +32,11 @@ Enclosure = tuple[Sequence[Any], Pullback]
 Slope = Callable[[], Range] | int
 Elementwise = tuple[Range, *tuple[Slope, ...]]
 
+Rewrites = dict[str, Callable[..., Callable[..., Any] | None]]
+
 RULES: dict[str, Callable[..., Enclosure]] = {}
-REWRITES: dict[str, Callable[..., Callable[..., Any] | None]] = {}
+ELEMENTWISE: set[str] = set()
+REWRITES: Rewrites = {}
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,8 @@ def elementwise(*names: str) -> Callable[[Function], Function]:
     """
 
     def register(function: Function) -> Function:
+        ELEMENTWISE.update(names)
+
         @rule(*names)
         def elementwise_rule(operation: Operation, *operands: Any) -> Enclosure:
             intervals = [as_interval(x) for x in operands]
