@@ -63,8 +63,8 @@ def optimal_allocation(
 def limit(
     f: Function,
     mu: Any,
-    scale: Any,
-    epsilon: Any,
+    scale: Any = 1.0,
+    epsilon: Any = None,
     delta: Any = 0.01,
     *,
     args: Any = (),
@@ -87,8 +87,8 @@ def limit(
 def lower_bound(
     f: Function,
     mu: Any,
-    scale: Any,
-    epsilon: Any,
+    scale: Any = 1.0,
+    epsilon: Any = None,
     delta: Any = 0.01,
     *,
     args: Any = (),
@@ -133,6 +133,8 @@ class _Arms(NamedTuple):
     costs: Array  # (n,)
 
     def per_output(self, epsilon: Any) -> Array:
+        if epsilon is None:
+            raise TypeError("Give epsilon, the absolute error that you can accept.")
         return per_output("epsilon", epsilon, self.f.outputs, checks.positive)
 
 

@@ -13,7 +13,7 @@ from afe_jax._core.pytree import is_numeric_list
 
 
 def is_frame(value: Any) -> bool:
-    return hasattr(value, "columns") or hasattr(value, "column_names") or _has_fields(value)
+    return hasattr(type(value), "columns") or _has_fields(value)
 
 
 def as_columns(name: str, value: Any) -> Any:

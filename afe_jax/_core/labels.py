@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from afe_jax._core.callers import depth_of_caller
+from afe_jax._core.rows import as_printed
 
 
 def index_of(value: Any) -> Any:
@@ -38,7 +39,7 @@ def match(name: str, value: Any, labels: Any) -> Any:
 def is_by_arm(value: Any, labels: Any) -> bool:
     """Whether `value` is a pandas column whose own index is the arms' labels."""
     index = index_of(value)
-    return index is not None and labels is not None and set(index) == set(labels)
+    return index is not None and labels is not None and set(_entries(index)) == set(labels)
 
 
 def match_values(name: str, matrix: Any, names: list[str]) -> Any:
@@ -91,19 +92,35 @@ def _is_default(index: Any) -> bool:
     return is_counting and index.name is None
 
 
+def _entries(index: Any) -> Any:
+    """`frame.value_counts()` gives tuples of one label."""
+    return index.get_level_values(0) if index.nlevels == 1 else index
+
+
+def _as_read(label: Any) -> str:
+    return as_printed(str(label)).casefold().removesuffix(" 00:00:00").removesuffix(".0")
+
+
 def _order(name: str, index: Any, labels: list[Any]) -> np.ndarray | None:
     if not index.is_unique and len(index) != len(labels):
         return None
     if _is_default(index) and len(index) != len(labels):
         return None
-    places = {label: place for place, label in enumerate(index)}
+    places = {label: place for place, label in enumerate(_entries(index))}
     missing = [label for label in labels if label not in places]
     if not missing and len(index) == len(labels):
         return np.array([places[label] for label in labels])
     # Row numbers can equal integer labels by chance.
     is_per_row = index.dtype.kind in "iu" and index.name is None and len(index) > len(labels)
-    if len(missing) == len(labels) or is_per_row or _is_default(index):
+    if is_per_row or _is_default(index):
         return None
+    if len(missing) == len(labels):
+        if {*map(_as_read, places)} != {*map(_as_read, labels)}:
+            return None
+        raise ValueError(
+            f"The index of {name} has the arms' labels in another type or spelling, as "
+            f"{next(iter(places))!r} beside {np.asarray(labels[0]).tolist()!r}. Make them the same."
+        )
     extra = list(set(places) - set(labels))
     fault = f"lacks {_some(missing)}" if missing else f"also has {_some(extra)}"
     raise ValueError(

@@ -126,6 +126,11 @@ def _call(f: Function, args: tuple[Any, ...], mu: Any, described: str) -> Any:
         ) from error
     except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
         error.add_note(f"afe_jax calls f(mu, *args), where mu has {described}.")
+        if any(isinstance(x, np.ndarray) for x in jax.tree.leaves(args)):
+            error.add_note(
+                "Some of args is text, or a frame with a text column. Give numeric columns, and "
+                "put the arms' labels in a pandas index."
+            )
         raise
     return jax.tree.map(_as_output, value, is_leaf=lambda x: x is None)
 

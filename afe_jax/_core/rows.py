@@ -1,8 +1,12 @@
 """A column of labels, which groups a table's rows into arms."""
 
+import unicodedata
+import warnings
 from typing import Any
 
 import numpy as np
+
+from afe_jax._core.callers import depth_of_caller
 
 MAX_ROWS = 2**31 - 1
 
@@ -11,20 +15,41 @@ def group_rows(arms: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The sorted labels, each row's arm, and each arm's size."""
     column = _as_column("arms", arms)
     try:
-        return np.unique(column, return_inverse=True, return_counts=True)
+        labels, arm_of_row, sizes = np.unique(column, return_inverse=True, return_counts=True)
     except TypeError:
         raise TypeError(
             "arms mixes labels that cannot be sorted together. Convert them all to strings."
         ) from None
+    if labels.dtype.kind == "U":
+        _warn_of_twins(labels.tolist())
+    return labels, arm_of_row, sizes
+
+
+def as_printed(label: str) -> str:
+    """Equal for labels that look the same."""
+    return unicodedata.normalize("NFKC", label).strip()
+
+
+def _warn_of_twins(labels: list[str]) -> None:
+    seen: dict[str, str] = {}
+    for label in labels:
+        if (twin := seen.setdefault(as_printed(label), label)) != label:
+            warnings.warn(
+                f"arms has the labels {twin!a} and {label!a}, which look alike but are two arms. "
+                'If they are one, clean the column, as with .str.normalize("NFKC").str.strip().',
+                stacklevel=depth_of_caller(),
+            )
+            return
 
 
 def _as_column(name: str, column: Any) -> np.ndarray:
     # NumPy would turn the NaN in a list of strings into the label "nan".
     array = np.asarray(column, object if isinstance(column, list | tuple) else None)
     if array.ndim != 1 or not 0 < array.size <= MAX_ROWS:
+        remedy = 'Give the column itself, as in frame["group"], and join several into one label.'
         raise ValueError(
             f"{name} must be one column of 1 to {MAX_ROWS:,} rows, but has shape {array.shape}. "
-            'Give the column itself, as in frame["group"], and join several into one label.'
+            + (remedy if array.size else "Check what was read or filtered.")
         )
     if np.ma.is_masked(column):
         missing = np.ma.getmaskarray(column)

@@ -35,7 +35,8 @@ def test_counts_meet_their_arms_whatever_the_kind_of_label(kind):
     arms = pd.Series(KINDS[kind])
     table = Population(CODES, arms)
     assert table.sizes.tolist() == [2, 1, 3]
-    assert labels.match("counts", arms.value_counts(), table.labels).tolist() == [2, 1, 3]
+    for counts in (arms.value_counts(), arms.to_frame().value_counts()):
+        assert labels.match("counts", counts, table.labels).tolist() == [2, 1, 3]
 
 
 @pytest.mark.parametrize(
@@ -71,6 +72,21 @@ def test_a_default_index_meets_arms_that_were_sorted_out_of_it():
 def test_a_partial_match_is_refused(index, fault):
     with pytest.raises(ValueError, match=f"index of weights .* {fault}"):
         labels.match("weights", pd.Series(1.0, list(index)), ARMS)
+
+
+@pytest.mark.parametrize(
+    ("index", "arms"),
+    [(["C", "B", "A"], ARMS), (["3", "2", "1"], [1, 2, 3]), (DAYS[::-1], DAYS.astype(str))],
+)
+def test_the_same_labels_in_another_type_or_spelling_are_refused(index, arms):
+    with pytest.raises(ValueError, match="another type or spelling"):
+        labels.match("weights", pd.Series(1.0, index), np.array(arms))
+
+
+@pytest.mark.parametrize("twin", ["caf\u00e9 ", "cafe\u0301"])
+def test_labels_that_look_alike_warn(twin):
+    with pytest.warns(UserWarning, match="look alike"):
+        assert Population([1, 2], ["caf\u00e9", twin]).n == 2
 
 
 def test_a_shuffled_index_with_unlabelled_arms_warns():

@@ -179,7 +179,7 @@ def test_a_result_that_is_not_certified_says_why(reason):
 def test_corollary_1_doubts_a_large_bias():
     oracle = Gaussian(np.zeros(4000))
     result = afe.paper.estimate_squared_norm(oracle, key=KEY, epsilon=1000, tuning="practical")
-    assert 4000 / result.pulls.mean() > 500 and "subtracted a bias" in result.caveat
+    assert np.sum(1 / result.pulls) > 500 and "subtracted a bias" in result.caveat
 
 
 def test_a_certified_result_has_no_caveat_and_a_batch_has_those_of_its_runs():
