@@ -130,7 +130,7 @@ class Problem(Node):
             & (self.budget >= self.n)
             & self.noise.is_valid()
             & squarable.all()
-            & self.bounds.is_valid()
+            & jnp.asarray(self.bounds.is_valid())
         )
 
     def doubts(self, encloses: bool) -> Array:
@@ -151,8 +151,8 @@ class Problem(Node):
             error = jnp.where(
                 error > 0, error, jnp.sqrt(seen.variance) + jnp.abs(seen.mean) + 1e-300
             )
-        effect = jnp.nan_to_num(jnp.abs(gradient), nan=jnp.inf).reshape(-1, *self.shape).max(axis=0)
-        effect = over_values(effect * error / jnp.sqrt(along(seen.count + 1, error)))
+        slope = jnp.nan_to_num(jnp.abs(gradient), nan=jnp.inf).reshape(-1, *self.shape).max(axis=0)
+        effect = over_values(slope * error / jnp.sqrt(along(seen.count + 1, error)))
         return effect >= effect.max() / 2
 
 

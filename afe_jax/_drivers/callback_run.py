@@ -157,7 +157,7 @@ class CallbackRun:
         if (digest := repeats.digest_start(arm, samples)) in self.digests:
             self.doubts |= Doubt.DEPENDENT_ARMS
             warnings.warn(
-                f"Two calls gave the same samples of arm {arm}, so the interval will be too narrow. "
+                f"Two calls gave the same samples of arm {arm}, so the interval is too narrow. "
                 "Seed a generator once, outside `sample`; or, where workers get a copy of it, call "
                 "np.random.default_rng() with no seed inside `sample`.",
                 RuntimeWarning,

@@ -1,4 +1,4 @@
-"""The items of a study made by `Study.from_rows`, and the random order in which it asks for them."""
+"""The items of a study made by `Study.from_rows`, and the random order of asking for them."""
 
 from typing import Any, NamedTuple
 
@@ -74,7 +74,7 @@ def _kind(names: np.ndarray) -> str:
 
 
 def _as_plain(array: np.ndarray) -> np.ndarray:
-    """An array of objects as one of numbers or text, which a file can hold, if that loses nothing."""
+    """An array of objects as one of numbers or text, for a file to hold, if that loses nothing."""
     kinds = set(map(type, array.ravel())) if array.dtype == object else ()
     return np.array(array.tolist()) if len(kinds) == 1 and kinds != {tuple} else array
 

@@ -55,7 +55,7 @@ def by_arm(
     is_missing = ~np.isfinite(samples).all(axis=tuple(range(1, samples.ndim)))
     if is_missing.any():
         raise ValueError(
-            f"{is_missing.sum():,} of {len(names):,} rows have a value that is missing or infinite; "
+            f"{is_missing.sum():,} of {len(names):,} rows have a missing or infinite value; "
             f"the first is {names[is_missing].tolist()[0]!r}. Tell the other rows, and call "
             "close_round() to go on without these."
         )

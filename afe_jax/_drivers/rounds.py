@@ -24,9 +24,7 @@ class Rounds(NamedTuple):
     method: Any  # a Method
     state: State  # with a round planned, in NumPy arrays
     history: History | None
-    received: (
-        np.ndarray
-    )  # a table with a column for each arm: the summary of its samples this round
+    received: np.ndarray  # a column for each arm: the summary of its samples this round
     deadline: float  # the samples by which an interval must be finite
 
     @staticmethod
@@ -41,7 +39,8 @@ class Rounds(NamedTuple):
         method = copy_arrays(method)
         received = _nothing_received(method)
         deadline = max(PATIENCE, _PATIENCE_PER_ARM * method.problem.n)
-        return Rounds(method, *_to_host(state, history), received, deadline)
+        state, history = _to_host(state, history)
+        return Rounds(method, state, history, received, deadline)
 
     @property
     def running(self) -> bool:

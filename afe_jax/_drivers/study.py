@@ -267,7 +267,7 @@ class Study:
         return index
 
     def _add(self, arm: int, piece: Piece) -> None:
-        """Samples wait in the reserve until the study is read, so that pieces are shuffled as one."""
+        """Samples wait in reserve until the study is read, so that pieces are shuffled as one."""
         ledger, sizes = self._ledger, self._problem.sampling.sizes
         if sizes is not None:
             left = int(sizes[arm]) - ledger.rounds.pulls[arm] - ledger.reserve.count(arm)

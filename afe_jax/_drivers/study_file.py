@@ -17,12 +17,13 @@ from afe_jax._drivers.ledger import Ledger
 from afe_jax._drivers.rounds import Rounds
 from afe_jax._drivers.study_settings import Settings
 from afe_jax.bounds import Bounds, Interval, Lipschitz, ProjectedGradient
-from afe_jax.noise import Noise
+from afe_jax.noise.base import Noise, as_noise
 
 FORMAT = 2
 
 _BOUNDS = {kind.__name__: kind for kind in (ProjectedGradient, Lipschitz, Interval)}
 _GOALS = ("epsilon", "rtol", "tau")
+_SINCE_FORMAT_2 = ("guarantee", "target_rounds", "min_batch")
 _CONTAINERS = {"list": list, "tuple": tuple}
 
 Path = str | os.PathLike[str]
@@ -91,6 +92,9 @@ def load(
     if args is None:
         args = tuple(arrays[f"args.{index}"] for index in range(header["args"]))
     sample = _read_layout(path, header, like)
+    if header["noise"]:
+        noise = _read_noise(header["noise"], arrays, sample)
+    optional: dict[str, Any] = {name: header.get(name) for name in _SINCE_FORMAT_2}
     units = header.get("units") and Units(
         sample=np.array(header["units"][0]), value=np.array(header["units"][1])
     )
@@ -101,11 +105,11 @@ def load(
         n=header["n"],
         sample=sample,
         labels=arrays.get("labels"),
-        noise=_read_noise(header["noise"], arrays, sample) if header["noise"] else noise,
+        noise=as_noise(noise),
         sizes=arrays.get("sizes"),
         costs=arrays["costs"],
         units=units,
-        **{name: header.get(name) for name in ("guarantee", "target_rounds", "min_batch")},
+        **optional,
         **{name: header[name] for name in ("allocation", "delta", "max_pulls", *_GOALS)},
     ).with_own_args()
 

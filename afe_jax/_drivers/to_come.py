@@ -37,8 +37,6 @@ def _rounds_to_come(rounds: Rounds, total: float) -> int:
     least = 1 if method.schedule.min_batch is None else method.schedule.min_batch
     while drawn < 0.99 * total and count < _MOST_ROUNDS:
         shares = np.array(drawn / total), np.array(1 - drawn / total), np.array(1.0)
-        drawn, count = (
-            drawn + max(total * float(_pace(method.goal.is_decision, *shares)), least),
-            count + 1,
-        )
+        drawn += max(total * float(_pace(method.goal.is_decision, *shares)), least)
+        count += 1
     return count

@@ -39,7 +39,7 @@ def estimate(
 
     Args:
         f: a differentiable JAX function `f(mu, *args)`. `mu` is shaped like one sample, with a
-            leading axis of n arms. If f returns an array or a dict, all its intervals hold together.
+            leading axis of n arms. If f returns an array or a dict, its intervals hold together.
         oracle: the source of samples, from `afe.oracles`.
         key: a JAX random key. Only a `Callback` oracle needs none.
         epsilon, rtol: the absolute and the relative tolerance. Give either or both, as one

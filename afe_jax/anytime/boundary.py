@@ -18,7 +18,7 @@ from afe_jax.anytime.state import Boundary, Martingale
 REGION_SHARE = 1 / 20  # δ₂/δ
 SLOPES = 2.0 ** np.array([-3, -2, -1, *range(1, 11)])
 _STEEP_SHARES = [0.0005] * 10
-GENTLE_SHARES = {
+GENTLE_SHARES: dict[str, list[float]] = {
     "none": [0, 0, 0],
     "overshoot": [0, 0, 0.002],
     "refine": [0.002, 0.015, 0.2],  # so that halving ε costs about 1.3 times a direct run
@@ -78,7 +78,7 @@ def charge(boundary: Boundary, penalty: Array, widest: Array) -> Boundary:
 
 
 def has_fallback(boundary: Boundary) -> Array:
-    return ((boundary.slopes < 1) & (boundary.levels < jnp.inf)).any()
+    return jnp.any((boundary.slopes < 1) & (boundary.levels < jnp.inf))
 
 
 def to_hinge(boundary: Boundary, penalty: Array, row: Array, column: Array) -> Boundary:

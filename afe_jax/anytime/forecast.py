@@ -75,7 +75,7 @@ def find_needs(problem: Problem, goal: Goal, costs: Array, state: State, active:
         importance = deviation = deviation_of(split.slope)
         if split.gradient_variance is not None:
             importance = jnp.hypot(deviation, deviation_of(jnp.sqrt(split.gradient_variance)))
-        # Rounding in f differs between compilations. Coarse inputs and counts keep the run the same.
+        # Rounding in f differs between compilations. Coarse inputs and counts hide that.
         remainder = reduce_precision(split.remainder, 11, 5)
         if problem.is_normal and goal.is_decision:
             remainder *= jnp.sqrt(2 * boundaries.linear_level(problem))
@@ -220,11 +220,8 @@ def _add_surcharge(
     problem: Problem, needs: Needs, shape: Array, scale: Array, weight: Array
 ) -> tuple[Array, Array]:
     """Samples cost more than their variance says once one carries real weight."""
-    weight, surcharge, cap = (
-        jnp.where(needs.is_idle, 0, weight),
-        problem.noise.surcharge,
-        problem.noise.cap,
-    )
+    weight = jnp.where(needs.is_idle, 0, weight)
+    surcharge, cap = problem.noise.surcharge, problem.noise.cap
     if problem.uniform:
         squares = needs.importance**2
         typical = (squares * needs.reach).sum(axis=-1) / (squares.sum(axis=-1) + 1e-300)

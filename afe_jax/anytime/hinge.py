@@ -51,7 +51,8 @@ def hinges() -> Hinges:
         tail = 1 - math.exp(-theta * gamma) / (2 * theta * gamma)
         return theta * gamma, horizon, offset + 1e-9, horizon - offset - tail
 
-    return Hinges(*np.moveaxis([[entry(s, y) for y in _TANGENTS] for s in _SHARPNESSES], -1, 0))
+    table = np.array([[entry(s, y) for y in _TANGENTS] for s in _SHARPNESSES])
+    return Hinges(*np.moveaxis(table, -1, 0))
 
 
 def tail(sharpness: Array, overshoot: Array) -> Array:

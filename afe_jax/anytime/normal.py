@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
 from afe_jax import _random
-from afe_jax._core.arrays import Array, along, over_values, times
+from afe_jax._core.arrays import Array, along, over_values, quadratic_form, times
 from afe_jax._core.checks import KEY_IMPL
 from afe_jax._core.objective import Objective
 from afe_jax._core.problem import Problem
@@ -78,7 +78,7 @@ def draw_remainder(f: Objective, anchor: Array, errors: Array, slope: Array) -> 
 
 
 def doubt_variances(problem: Problem, state: State) -> Array | None:
-    """How many times over each coordinate's variance may have been missed, as its events are few."""
+    """The share of each coordinate's variance that may have been missed, as its events are few."""
     events = problem.noise.count_events(state.seen, state.evidence)
     if events is None:
         return None
@@ -94,7 +94,9 @@ def doubted_variance(problem: Problem, state: State, gradient: Array) -> Array:
     if doubts is None:
         return jnp.float64(0)
     unseen = along(problem.sampling.unseen_share(seen.count), seen.mean)
-    return times(doubts * unseen, gradient**2 * seen.variance / seen.counts).sum()
+    paired = along(quadratic_form(seen.products, gradient), seen.mean)
+    squares = jnp.minimum(gradient**2 * seen.squares, paired)
+    return times(doubts * unseen, squares / seen.counts**2).sum()
 
 
 def half_width(problem: Problem, martingale: Martingale, split: Split) -> Array:

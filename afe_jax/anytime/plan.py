@@ -1,7 +1,7 @@
 """Chooses the next counts and bets from past samples.
 
 A round is a fraction of the forecast run: a large one while the end is far, and just enough to
-land when it is near. Validity asks that the bets keep to the noise's cap; the rest sets only the cost.
+land when it is near. Validity asks only that the bets keep to the noise's cap.
 """
 
 from dataclasses import replace
@@ -104,7 +104,9 @@ def _survey(
     locate = partial(find_position, problem, run, forecasts.is_one_look(problem, goal), has_hinge)
     position = per_output(locate, aim, needs, state.boundary, state.martingale, state.split)
 
-    drawn, forecast_pulls, spent = (x.max() for x in position[:2] + position[3:4])
+    drawn, forecast_pulls, spent = (
+        x.max() for x in (position.pulls, position.forecast_pulls, position.spent)
+    )
     needed = jnp.nan_to_num(position.landing.needed, nan=jnp.inf, posinf=jnp.inf)  # max drops NaN
     needed = jnp.maximum(jnp.where(needs.is_idle, 0, needed).max(), 0)
     is_finite = ((spent + needed) * forecast_pulls * forecast.weight.max() < jnp.inf) & (

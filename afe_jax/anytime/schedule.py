@@ -42,7 +42,7 @@ class Schedule(Node):
         self.is_hosted = is_hosted  # rounds run from Python, so they may be short or refined
 
     def is_valid(self) -> Flag:
-        valid = checks.positive(self.costs).all()
+        valid: Flag = checks.positive(self.costs).all()
         for setting in (self.target_rounds, self.min_batch):
             valid &= setting is None or checks.positive(setting)
         return valid

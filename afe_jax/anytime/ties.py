@@ -1,4 +1,4 @@
-"""Arms whose samples are all equal. They show that the noise is not as assumed, not that it is 0."""
+"""Arms whose samples are all equal. That shows the noise to be not as assumed, not to be 0."""
 
 from dataclasses import replace
 

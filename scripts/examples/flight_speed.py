@@ -1,6 +1,7 @@
 """Find the mean speed of a year's flights from a few rows, each a distance and a time."""
 
 import jax
+import jax.numpy as jnp
 
 import afe_jax as afe
 from scripts.jobs import load_flights
@@ -10,7 +11,7 @@ def main() -> dict[str, afe.Result]:
     jax.config.update("jax_enable_x64", True)
     flights = load_flights("origin", "distance", "air_time")
     table = afe.oracles.Population(flights[["distance", "air_time"]], flights["origin"])
-    shares = table.sizes / table.sizes.sum()
+    shares = jnp.asarray(table.sizes / table.sizes.sum())
 
     def miles_per_hour(mu: dict[str, jax.Array]) -> jax.Array:
         return 60 * (shares @ mu["distance"]) / (shares @ mu["air_time"])

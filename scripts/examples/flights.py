@@ -17,7 +17,7 @@ def main() -> dict[str, afe.Result]:
     flights = load_flights("carrier", "arr_delay")
     late = flights.arr_delay > 15
     table = afe.oracles.Population(late, flights.carrier, noise=afe.noise.Bounded(0, 1))
-    args = (table.sizes / len(flights),)
+    args = (jnp.asarray(table.sizes / len(flights)),)
     exact = spread(late.groupby(flights.carrier).mean().to_numpy(), *args)
     print(f"exact, from all {len(flights):,} flights: {exact:.5f}")
     results = {}

@@ -68,10 +68,10 @@ def test_the_formula_is_the_expectation():
 
 
 def test_every_hinge_lies_under_the_exponential_and_its_bound_is_reached_late_enough():
-    table, gaps = hinge.hinges(), np.linspace(-6, 12, 181)
+    table = hinge.hinges()
     for sharpness, horizon, offset in zip(*(column.ravel() for column in table[:3]), strict=True):
         gamma = (2 * horizon) ** -0.5
-        theta = sharpness / gamma
+        theta, gaps = sharpness / gamma, offset + np.linspace(-9.5, 3, 500) / gamma
 
         def log_wealth(gap, w, theta=theta, gamma=gamma):
             return np.log(u(gamma * gap, np.asarray(w), theta)[0] / gamma)

@@ -107,7 +107,7 @@ def test_a_whole_round_is_one_call_and_can_be_refined():
 
 
 def test_bad_executors_are_refused():
-    with pytest.raises(TypeError, match="concurrent.futures.Executor"):
+    with pytest.raises(TypeError, match=r"futures\.Executor"):
         callback(Rig(), executor=4)
     with ThreadPoolExecutor(1) as pool, pytest.raises(ValueError, match="leave out executor"):
         callback(Rig(), executor=pool, whole_round=True)

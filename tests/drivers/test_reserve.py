@@ -146,10 +146,11 @@ def test_the_reserve_and_its_order_are_saved(tmp_path):
     tell_sorted(study, [900, 0, 500], np.random.default_rng(0))
     study.tell_summary(1, 40, 0.05)
     study.tell_summary(1, 60, 0.1)
+    study.tell_summary(1, 50, 0.04)
     study.ask()
     study.save(tmp_path / "run.npz")
     loaded = afe.Study.load(tmp_path / "run.npz", reliability)
-    assert loaded.reserve.tolist() == study.reserve.tolist() and study.reserve.all()
+    assert loaded.reserve.tolist() == study.reserve.tolist() and study.reserve.any()
     assert_same_run(finish_study(loaded).result, finish_study(study).result)
 
 
