@@ -6,7 +6,7 @@ FIGURES := figure1_gain figure2_matvec figure3_bernoulli table1_wall_clock appen
 	lp_gain threshold_cost joint_alpha matmul
 
 .PHONY: demo test test-end-to-end test-slow test-default-flags lint docs notebooks figures \
-	samples bench bench-peers
+	paper-figures overview jobs samples bench bench-peers
 
 demo: $(VENV)/.base
 	@$(RUN) scripts.demo
@@ -36,8 +36,16 @@ docs: $(VENV)/.with-docs
 notebooks: $(VENV)/.with-dev
 	$(RUN) scripts.run_notebooks $(ARGS)
 
-figures: $(VENV)/.base
+figures: paper-figures samples overview
+
+paper-figures: $(VENV)/.base
 	for script in $(FIGURES); do $(RUN) scripts.$$script $(ARGS) || exit 1; done
+
+overview: $(VENV)/.with-peers
+	@$(RUN) scripts.overview $(ARGS)
+
+jobs: $(VENV)/.with-dev
+	@$(RUN) scripts.job_table $(ARGS)
 
 samples: $(VENV)/.base
 	@$(RUN) scripts.sample_table $(ARGS)

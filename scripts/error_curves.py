@@ -29,6 +29,8 @@ STYLE_OF = {
 def error_rows(method: str, values: Any, pulls: Any, truth: float) -> list[Row]:
     """From arrays with a row per trial and a column per budget."""
     errors = np.abs(np.asarray(values) - truth).mean(axis=0)
+    if not np.isfinite(errors).all():
+        raise FloatingPointError(f"{method} gave an estimate that is not finite.")
     samples = np.mean(pulls, axis=0)
     return [
         {"method": method, "samples": s, "error": e} for s, e in zip(samples, errors, strict=True)
@@ -47,7 +49,7 @@ def save_panels(experiment: Experiment, panels: dict[str, tuple[list[Row], str]]
     for ax, (letter, (rows, title)) in zip(axes, panels.items(), strict=True):
         draw_errors(ax, rows, f"({letter}) {title}")
         ax.title.set_fontsize(10)
-    legend_below(axes)
+        legend_below(ax)
     experiment.save(
         [{"panel": letter, **row} for letter, (rows, _) in panels.items() for row in rows]
     )

@@ -4,7 +4,7 @@ import argparse
 import csv
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -41,7 +41,7 @@ class Experiment:
         self.stem = options.out / name
 
     def panels(self, count: int = 1) -> list[Axes]:
-        self.figure = Figure(figsize=(1.4 + 4.4 * count, 4.4), layout="constrained")
+        self.figure = Figure(figsize=(1.4 + 4.4 * count, 4), layout="constrained")
         return list(self.figure.subplots(1, count, squeeze=False)[0])
 
     def save(self, rows: Sequence[Row]) -> None:
@@ -63,14 +63,10 @@ def draw_curves(ax: Axes, rows: Sequence[Row], x: str, y: str, styles: dict[str,
     ax.legend(fontsize=9)
 
 
-def legend_below(axes: Sequence[Axes]) -> None:
-    """One legend for all panels, where it cannot cover a curve."""
-    entries: dict[str, Any] = {}
-    for ax in axes:
-        entries |= {str(line.get_label()): line for line in ax.lines}
-        ax.legend().remove()
-    figure, columns = axes[0].figure, min(2 * len(axes), 5)
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, fontsize=9)
+def legend_below(ax: Axes, columns: int = 2) -> None:
+    """Where it cannot cover a curve."""
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=columns, fontsize=8)
+    cast(Figure, ax.figure).set_figheight(4.9)
 
 
 def _short(value: Any) -> str:

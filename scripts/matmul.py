@@ -62,7 +62,7 @@ def timed(run: Callable[[Any], Any], inputs: Sequence[Any]) -> tuple[Array, floa
 
 def main(argv: Sequence[str] | None = None) -> None:
     experiment = Experiment("matmul", __doc__, argv)
-    m, d, trials = (10, 4000, 30) if experiment.quick else (30, 20_000, 50)
+    m, d, trials = (10, 4000, 30) if experiment.quick else (30, 20_000, 40)
     A, B = make_problem(experiment.rng, m, d)
     oracle, truth = afe.oracles.MatMul(A, B, afe.noise.Bounded(0, 1)), np.sum((A @ B) ** 2)
     keys, rows = list(jax.random.split(experiment.key, trials)), []
@@ -93,8 +93,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         draw_curves(ax, [row for row in rows if row["error"] > 1e-12], cost, "error", STYLE_OF)
         ax.axvline(exact[cost], color="grey", linestyle=":", label="the exact product")
         ax.set(xscale="log", yscale="log", xlabel=label, ylabel="mean relative error")
+        ax.legend().remove()
     experiment.figure.suptitle(f"Squared Frobenius norm of AB, {m} × {d:,} by {d:,} × {m}")
-    legend_below(axes)
+    legend_below(axes[1])
     experiment.save(rows)
 
 

@@ -74,7 +74,7 @@ def _per_entry(noise: Noise, m: int, p: int) -> Noise:
     flat = {}
     for name in noise.parameters:
         value = getattr(noise, name)
-        shape = getattr(value, "shape", ())
+        shape: tuple[int, ...] = getattr(value, "shape", ())
         if len(shape) != 2:
             continue
         if shape[0] not in (1, m) or shape[1] not in (1, p):
