@@ -2,6 +2,7 @@
 
 import hashlib
 import numbers
+import os
 import weakref
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
@@ -10,11 +11,14 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from afe_jax._core.callers import PACKAGE
 from afe_jax._core.pytree import Static
 
 CALLS = frozenset({"jit", "pjit", "closed_call", "remat2", "checkpoint"})
 # Rules that JAX traces only when it differentiates, so the jaxpr of a derivative must show them.
 CUSTOM_DERIVATIVES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+
+_LIBRARIES = (os.path.dirname(jax.__path__[0]) + os.sep, PACKAGE)
 
 
 class Fingerprint:
@@ -35,6 +39,7 @@ class _Form(NamedTuple):
     constants: list[Any]  # of inner jaxprs. They may change in place, so they are read each time.
     objects: list[Static]  # such as callbacks, of which each trace may make new ones
     primitives: frozenset[str]
+    calls_user_code: bool
 
 
 _forms: "weakref.WeakKeyDictionary[Any, _Form]" = weakref.WeakKeyDictionary()
@@ -53,6 +58,11 @@ def outline(jaxpr: core.Jaxpr, constants: Any = ()) -> Fingerprint:
 def primitives(jaxpr: core.Jaxpr) -> frozenset[str]:
     """The names of the primitives in a jaxpr and in all that it calls."""
     return _form(jaxpr).primitives
+
+
+def calls_user_code(jaxpr: core.Jaxpr) -> bool:
+    """Whether it calls a function that JAX traced on its own, and that is not a library's."""
+    return _form(jaxpr).calls_user_code
 
 
 def inner_jaxprs(eqn: Any) -> Iterator[Any]:
@@ -82,6 +92,7 @@ def _form(jaxpr: core.Jaxpr) -> _Form:
     constants: list[Any] = []
     objects: list[Static] = []
     names: set[str] = set()
+    from_user: list[bool] = []
 
     def define(variables: Any) -> Hashable:
         for variable in variables:
@@ -96,6 +107,7 @@ def _form(jaxpr: core.Jaxpr) -> _Form:
             inner = _form(opened(value))
             constants.extend((*inner.constants, *getattr(value, "consts", ())))
             objects.extend(inner.objects)
+            from_user.append(inner.calls_user_code or _is_users(opened(value)))
             names.update(inner.primitives)
             return inner.equations
         if isinstance(value, tuple | list):
@@ -117,8 +129,13 @@ def _form(jaxpr: core.Jaxpr) -> _Form:
         operands = tuple(map(refer, eqn.invars))
         parts.append((eqn.primitive, operands, parameters(eqn), define(eqn.outvars)))
     equations = Fingerprint(*parts, tuple(map(refer, jaxpr.outvars)))
-    _forms[jaxpr] = form = _Form(equations, constants, objects, frozenset(names))
+    _forms[jaxpr] = form = _Form(equations, constants, objects, frozenset(names), any(from_user))
     return form
+
+
+def _is_users(jaxpr: Any) -> bool:
+    source = jaxpr.debug_info.func_filename
+    return source is not None and not source.startswith(_LIBRARIES)
 
 
 def _by_value(constant: Any) -> Hashable:

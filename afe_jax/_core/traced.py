@@ -5,6 +5,7 @@ at every call, and let compiled code be found by what the trace holds.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,10 +13,11 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from afe_jax._core.fingerprint import Fingerprint, fingerprint
+from afe_jax._core.fingerprint import Fingerprint, calls_user_code, fingerprint
 from afe_jax._core.pytree import is_array, partition
 
 _JITTED: Any = type(jax.jit(lambda: None))
+_occasion, _occasions = jax.make_user_context(), itertools.count()  # part of JAX's cache keys
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +56,11 @@ def trace(function: Callable[..., Any], data: Any, *inputs: Any) -> Traced:
     # A lower matmul precision that was set for the whole program would round float64 products.
     with jax.default_matmul_precision("highest"):
         closed, output = jax.make_jaxpr(fresh, return_shape=True)(arrays, *inputs)
+        # An inner jit, or the body of a loop, has a cache of its own. Getting past those also
+        # traces all of jax.numpy's functions again, so we do it only where there are some.
+        if calls_user_code(closed.jaxpr):
+            with _occasion(next(_occasions)):
+                closed, output = jax.make_jaxpr(fresh, return_shape=True)(arrays, *inputs)
     constants = tuple(_as_argument(constant) for constant in closed.consts)
     program = Program(closed.jaxpr, fingerprint(closed.jaxpr), jax.tree.structure(output))
     return Traced(constants, tuple(arrays), program)

@@ -42,6 +42,33 @@ def test_a_changed_attribute_is_seen(wrap):
     assert value(f) == -6
 
 
+@pytest.mark.parametrize("kind", ["jit", "scan", "fori_loop", "cond", "checkpoint"])
+def test_a_change_behind_one_of_jaxs_own_caches_is_seen(kind):
+    def scaled(x):
+        return weight * x
+
+    def step(x, _):
+        return scaled(x), None
+
+    def body(_, x):
+        return scaled(x)
+
+    inner = {
+        "jit": jax.jit(scaled),
+        "scan": lambda x: jax.lax.scan(step, x, length=1)[0],
+        "fori_loop": lambda x: jax.lax.fori_loop(0, 1, body, x),
+        "cond": lambda x: jax.lax.cond(x[0] > 0, scaled, jnp.negative, x),
+        "checkpoint": jax.checkpoint(scaled),
+    }[kind]
+    weight = np.ones(2)
+    assert value(lambda mu: inner(mu).sum()) == 3
+    weight = np.array([-10.0, 0])
+    assert value(lambda mu: inner(mu).sum()) == -10
+    with counting_compiles() as compiles:
+        assert value(lambda mu: inner(mu).sum()) == -10
+    assert not compiles
+
+
 def test_a_changed_object_in_args_is_seen():
     f, model = lambda mu, model: model(mu), Model()
     assert value(f, args=(model,)) == 3

@@ -28,6 +28,11 @@ class Rig:
         return self.source.random() < 1e-9
 
 
+@jax.jit
+def noisy_step(total, _):
+    return total + RNG.random(), None
+
+
 FROZEN = {
     "generator": lambda key, arm: RNG.random(),
     "rare event": lambda key, arm: RNG.random() < 1e-9,
@@ -43,6 +48,8 @@ FROZEN = {
     "array": lambda key, arm: jnp.asarray(RNG.random(2))[arm],
     "beside the key": lambda key, arm: jax.random.uniform(key) * RNG.random(),
     "inside jit": jax.jit(lambda key, arm: RNG.random()),
+    "inside an inner jit": lambda key, arm: noisy_step(0.0, key)[0],
+    "inside a loop": lambda key, arm: jax.lax.scan(noisy_step, 0.0, length=1)[0],
 }
 
 
