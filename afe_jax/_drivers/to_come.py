@@ -25,7 +25,10 @@ def describe_forecast(rounds: Rounds, reserve: int) -> str:
     samples = max(total - rounds.pulls.sum() - reserve, rounds.owed.sum())
     count = _rounds_to_come(rounds, total)
     rounded = float(f"{samples:.2g}") if samples >= 100 else samples
-    return f"Forecast: about {rounded:,.0f} more samples, in {count} round{'s' * (count > 1)}."
+    progress, remainder = rounds.state.progress, rounds.state.split.remainder
+    # A remainder that is most of the interval tends to shrink faster than the plan counts on.
+    about = "up to" if np.any(4 * remainder > progress.high - progress.low) else "about"
+    return f"Forecast: {about} {rounded:,.0f} more samples, in {count} round{'s' * (count > 1)}."
 
 
 def _rounds_to_come(rounds: Rounds, total: float) -> int:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.lax import reduce_precision
 
 from afe_jax._core.allocation import share_counts
-from afe_jax._core.arrays import Array, along
+from afe_jax._core.arrays import Array, Numeric, along
 from afe_jax._core.objective import Objective
 from afe_jax._core.problem import Problem
 from afe_jax._core.sums import sums
@@ -21,10 +21,12 @@ from afe_jax.anytime.goal import Goal
 from afe_jax.anytime.state import Split, State
 
 _UNIFORM_SHARE = 0.02  # keeps the region shrinking along arms that look unimportant
+_UNIFORM_BEND = 0.35  # and of the remainder's samples, as it may next be greatest along any arm
 _LEAST_LINEAR_SHARE = 0.6
 # The share of one far-off sample that a guess at a deviation allows for. A threshold test imagines
 # more, as it pays dearly for a bet that was too bold.
 _IMAGINED, _IMAGINED_IN_A_TEST = 0.3, 0.8
+_FOR_LEAST_ERROR = 0.05  # of that caution. It buys a narrow interval, at the cost of the value.
 _PRICE_STEPS = 24
 
 
@@ -41,6 +43,7 @@ class Needs(NamedTuple):
     root_bend: Array  # () Σ √(curvatureᵢ·costᵢ)
     total_reach: Array  # ()
     seen_spread: Array  # () `spread`, with no sample imagined
+    quiet_reach: Array  # () of the arms that have shown no variance, whose counts the cap sets
     cost_so_far: Array  # ()
 
     @property
@@ -65,10 +68,11 @@ def is_one_look(problem: Problem, goal: Goal) -> bool:
 def find_needs(problem: Problem, goal: Goal, costs: Array, state: State, active: Array) -> Needs:
     noise, seen = problem.noise, state.seen
     level = confidence.arm_level(problem, confidence.region_delta(problem))
-    imagined = _IMAGINED_IN_A_TEST if goal.is_decision else _IMAGINED
+    caution = jnp.where(goal.budget_only, _FOR_LEAST_ERROR, 1) if problem.is_normal else 1
+    imagined = caution * (_IMAGINED_IN_A_TEST if goal.is_decision else _IMAGINED)
     unseen = along(problem.sampling.unseen_share(seen.count), seen.mean)
 
-    def deviation_of(slope: Array, imagined: float = imagined) -> Array:
+    def deviation_of(slope: Array, imagined: Numeric = imagined) -> Array:
         return jnp.where(active, noise.deviation(slope * unseen, seen, level, imagined), 0)
 
     def of_output(f: Objective, split: Split, weight: Array) -> Needs:
@@ -83,13 +87,14 @@ def find_needs(problem: Problem, goal: Goal, costs: Array, state: State, active:
         if f.structure.affine or is_one_look(problem, goal):
             curvature = jnp.where(remainder < jnp.inf, jnp.zeros(problem.n), jnp.inf)
         reach = noise.reach(split.slope * unseen, state.anchor, seen, state.evidence)
-        reach = jnp.where(active, reach, 0)
+        reach, seen_deviation = jnp.where(active, caution * reach, 0), deviation_of(split.slope, 0)
         variance, *totals = sums(
             importance**2 / jnp.maximum(seen.count, 1),
             importance * jnp.sqrt(costs),
             jnp.sqrt(curvature * costs),
             reach,
-            deviation_of(split.slope, 0) * jnp.sqrt(costs),
+            seen_deviation * jnp.sqrt(costs),
+            jnp.where(seen_deviation > 0, 0, reach),
             costs * seen.count,
         )
         error = jnp.sqrt(variance)
@@ -187,6 +192,7 @@ def _shape(problem: Problem, costs: Array, level: Array, needs: Needs, target: A
     price = jnp.where(spread > 0, level / linear_target(problem, costs, level, needs, target), 0)
     floor = jnp.sqrt(price * spread**2 + root_bend**2) / problem.n
     floor *= jnp.where(root_bend > 0, _UNIFORM_SHARE, 1e-12)
+    floor += _UNIFORM_BEND * root_bend / problem.n
     cheapest = jnp.sqrt((price * needs.importance**2 + needs.curvature) / costs)
     return jnp.maximum(cheapest, floor / costs)
 

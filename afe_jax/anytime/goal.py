@@ -103,7 +103,7 @@ class Estimate(Node):
 class Threshold(Node):
     """Stop once the interval clears tau, or lies within epsilon of it."""
 
-    is_decision = True
+    is_decision, budget_only = True, False
 
     def __init__(self, problem: Problem, tau: Any, epsilon: Any) -> None:
         self.tau = problem.as_value("tau", tau)

@@ -75,8 +75,9 @@ def _best_hinge(
     column = jnp.argmin(jnp.abs((table.horizon + table.rebate)[2] - deficit))
     sharpness, rebate = (jnp.asarray(x)[:, column] for x in (table.sharpness, table.rebate))
 
-    for_variance = 2 * level * needs.spread * needs.seen_spread / linear**2
-    for_weight = _SURCHARGE * 2 * level / linear * needs.total_reach * costs.mean()
+    for_variance = 2 * level * (needs.seen_spread / linear) ** 2
+    reach = needs.total_reach + (1 / problem.noise.cap - 1) * needs.quiet_reach
+    for_weight = _SURCHARGE * 2 * level / linear * reach * costs.mean()
     for_remainder = jnp.where(linear < target, needs.root_bend**2 / (target - linear), 0)
     plain = for_variance + for_weight * problem.noise.is_always_capped
     hinged = (1 - rebate / level) * (for_variance + sharpness * for_weight)
