@@ -13,7 +13,7 @@ from afe_jax._core.arrays import Array
 from afe_jax._core.callers import depth_of_caller
 from afe_jax._core.checks import is_traced
 from afe_jax._core.layout import Layout
-from afe_jax._core.pytree import record
+from afe_jax._core.pytree import is_array, record
 from afe_jax._core.units import SQUARABLE
 
 __all__ = ["History", "Result", "Status"]
@@ -148,7 +148,7 @@ class Result:
         return "\n".join(doubts.explain(_doubts(self), _suspects(self)))
 
     def __repr__(self) -> str:
-        if is_traced(self) or not hasattr(self.status, "shape"):
+        if is_traced(self) or not is_array(self.status):
             return f"Result({vars(self)})"
         lines = _describe_batch(self) if self.status.ndim else _describe_run(self)
         caveat = [f"Caveat: {reason}" for reason in self.caveat.splitlines()]

@@ -7,7 +7,7 @@ import jax
 import narwhals.stable.v1 as nw
 import numpy as np
 
-from afe_jax._core import checks
+from afe_jax._core import checks, labels
 from afe_jax._core.layout import Layout
 from afe_jax._core.pytree import is_numeric_list
 
@@ -67,6 +67,9 @@ def as_example(name: str, like: Any) -> Layout:
     """The layout of one sample, from an example: numbers, a row of a frame, or a whole frame."""
     if is_frame(like):
         return Layout.of(dict.fromkeys(as_columns(name, like), 0.0))
+    if isinstance(like, list | tuple) and like and all(isinstance(item, str) for item in like):
+        example = dict.fromkeys(like, 0.0)
+        raise TypeError(f"{name} is an example of one sample, so write {name}={example}.")
     if hasattr(like, "iloc"):
         like = like.to_dict()
     return Layout.of(
@@ -90,8 +93,15 @@ def split_leaves(name: str, value: Any, layout: Layout) -> list[Any]:
 
 def as_rows(name: str, value: Any, layout: Layout) -> np.ndarray:
     """Samples with a leading axis, or one without, as an array of shape (rows, *layout.shape)."""
-    columns = []
-    parts = zip(layout.leaf_names, layout.shapes, split_leaves(name, value, layout), strict=True)
+    if isinstance(value, Iterator):
+        value = list(value)
+    if isinstance(value, list) and not value:
+        return np.zeros((0, *layout.shape))
+    columns, leaves = [], split_leaves(name, value, layout)
+    if isinstance(value, Mapping):
+        first = labels.first_column(dict(value))
+        leaves = [labels.match_rows("one column", leaf, "another", first) for leaf in leaves]
+    parts = zip(layout.leaf_names, layout.shapes, leaves, strict=True)
     for leaf, shape, part in parts:
         label = f"{name}, column {leaf!r}," if leaf else name
         column = as_numbers(label, part)

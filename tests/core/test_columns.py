@@ -10,6 +10,7 @@ import polars as pl
 import pytest
 
 import afe_jax as afe
+from afe_jax._core import columns
 from afe_jax.noise import Bounded
 from afe_jax.oracles import Gaussian, Population
 from tests.support import KEY
@@ -147,3 +148,42 @@ def test_a_call_that_does_not_fit_the_table_is_explained(f, options, error, mess
 def test_sizes_and_shapes_are_refused_at_the_call(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+LIKE = columns.as_example("like", {"y": 0, "x": 0})
+ROWS = [[1, 1.5], [0, 2], [0, 3], [0, 4]]
+
+
+@pytest.mark.parametrize(
+    ("told", "rows"),
+    [
+        *((table, ROWS) for table in TABLES.values()),
+        (iter(TABLES["records"]), ROWS),
+        ({"y": FRAME["y"], "x": FRAME["x"][::-1]}, ROWS),
+        (FRAME.iloc[0], ROWS[:1]),
+        (TABLES["records"][0], ROWS[:1]),
+        (FRAME[:0], []),
+        ([], []),
+    ],
+)
+def test_samples_are_told_in_any_form_and_stay_paired(told, rows):
+    assert columns.as_rows("samples", told, LIKE).tolist() == rows
+
+
+@pytest.mark.parametrize(
+    ("told", "message"),
+    [
+        (FRAME.assign(z=1), r"entries \['x', 'y'\] and no others, but has \['x', 'y', 'z'\]"),
+        (np.array(ROWS), r"must have the entries \['x', 'y'\]"),
+        ({"x": [1, 0], "y": [2]}, "columns of one length"),
+        ({"x": [[1, 0]], "y": [2]}, "column 'x', must be one flat sequence"),
+    ],
+)
+def test_samples_that_are_not_like_the_example_are_explained(told, message):
+    with pytest.raises(ValueError, match=message):
+        columns.as_rows("samples", told, LIKE)
+
+
+def test_names_in_place_of_an_example_get_the_remedy():
+    with pytest.raises(TypeError, match=r"write like=\{'x': 0.0, 'y': 0.0\}"):
+        afe.Study(jnp.sum, 1, Bounded(), like=["x", "y"], epsilon=0.1)

@@ -188,3 +188,15 @@ def test_a_certified_result_has_no_caveat_and_a_batch_has_those_of_its_runs():
     other = afe.estimate(jnp.sum, Gaussian([1.0, 2.0]), key=KEY, epsilon=0.1)
     batch = jax.tree.map(lambda *runs: np.stack(runs), other, bad)
     assert batch.caveat == bad.caveat and "2 runs, 1 certified" in str(batch)
+
+
+@pytest.mark.parametrize("digits", [".2f", ".3f", ".2g"])
+def test_a_summary_that_is_rounded_as_reports_print_it_is_taken(digits):
+    study = afe.Study(ratio, 2, UNIT, rtol=0.5)
+    for count, hits in [(2, 1), (7, 3), (30, 1), (30, 15), (31, 10), (1000, 1), (1000, 999)]:
+        samples = np.arange(count) < hits
+        mean, variance = (float(format(x, digits)) for x in (samples.mean(), samples.var(ddof=1)))
+        study.tell_summary(0, count, mean, variance)
+    assert study.result.pulls[0] + study.reserve[0] == 2100
+    with pytest.raises(ValueError, match="Check the summary"):
+        study.tell_summary(0, 30, 0.33, 0.3)
