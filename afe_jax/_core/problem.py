@@ -96,6 +96,11 @@ class Problem(Node):
         """Whether the bounds on f are a proof."""
         return self.bounds.proves(self.f) or self.f.structure.affine
 
+    @property
+    def is_as_assumed(self) -> bool:
+        """Whether the samples are drawn as the theorems assume."""
+        return self.independent and (not self.sampling.is_finite or self.noise.holds_for_rows)
+
     def require_scalars(self, who: str) -> None:
         if not (self.sample.is_scalar and self.f.outputs.is_scalar):
             raise ValueError(

@@ -13,7 +13,7 @@ from afe_jax.anytime.state import Boundary, Martingale
 # The forecast picks the sharpness. It is trusted past the first share of the run, or past the
 # second if the arms have many samples each. Past the last, too little of the run is left.
 _TRUSTED, _TRUSTED_EARLY, _MANY_SAMPLES, _TOO_LATE = 0.05, 0.002, 500, 0.5
-_SURCHARGE = 1.0  # per unit of sharpness: the samples that the cap, the penalty and the landing add
+_SURCHARGE = 0.7  # the samples that a weight adds, per unit of sharpness
 _LEAST_SAVING = 0.04
 
 

@@ -92,10 +92,11 @@ def observe(problem: Problem, state: State, batch: Moments) -> State:
 
 
 def _narrow(problem: Problem, before: Progress, low: Array, high: Array, value: Array) -> Progress:
-    """Intersect with the earlier intervals, unless a search made them: its miss would stay."""
+    """Intersect with the earlier intervals, unless they are in doubt: one miss would stay."""
     known = (low <= high) & (low < jnp.inf) & (high > -jnp.inf)
     low, high = jnp.where(known, low, -jnp.inf), jnp.where(known, high, jnp.inf)
-    if problem.encloses and not problem.is_normal:
+    is_sure = problem.f.structure.affine or (problem.encloses and problem.is_as_assumed)
+    if is_sure and not problem.is_normal:
         overlap = (low <= before.high) & (high >= before.low)
         low = jnp.where(overlap, jnp.maximum(low, before.low), low)
         high = jnp.where(overlap, jnp.minimum(high, before.high), high)
