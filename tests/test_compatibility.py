@@ -10,6 +10,7 @@ import pytest
 
 import afe_jax as afe
 from tests import format_1
+from tests.core.compiles import quick_only
 from tests.support import ROOT, holds, python
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -85,7 +86,9 @@ def test_the_format_1_fixtures_are_untouched(name):
     assert hashlib.sha256((FIXTURES / name).read_bytes()).hexdigest().startswith(DIGESTS[name])
 
 
-@pytest.mark.parametrize("name", ["unknown-scale", "threshold", "finite", "finished"])
+@pytest.mark.parametrize(
+    "name", quick_only(["unknown-scale", "threshold", "finite", "finished"], "unknown-scale")
+)
 def test_a_format_1_study_opens_whole_and_goes_on_as_it_began(name, tmp_path):
     study, expected = afe.Study.load(SAVED / f"{name}.npz", format_1.linear), EXPECTED[name]
     assert study.ask().tolist() == expected["owed"]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import afe_jax as afe
-from tests.core.compiles import counting_compiles
+from tests.core.compiles import counting_compiles, quick_only
 from tests.support import KEY
 
 RATES = pd.Series({"bus": 0.1, "car": 0.5, "van": 0.9})
@@ -81,9 +81,12 @@ def scaled_by(factors):
     return lambda mu, shares: (shares * mu) @ factors
 
 
-@each_entry_point
-def test_labels_are_matched_and_a_changed_array_is_seen_without_compiling(value_of):
-    factors = np.ones(3)
+@pytest.mark.parametrize(
+    "name",
+    quick_only(ENTRY_POINTS, "estimate", "algorithm 1", "uniform", "Study", "sweep", "theory"),
+)
+def test_labels_are_matched_and_a_changed_array_is_seen_without_compiling(name):
+    value_of, factors = ENTRY_POINTS[name], np.ones(3)
     f = scaled_by(factors)
     assert value_of(f, (SHARES,)) == pytest.approx(TRUTH, abs=EPSILON)
     with counting_compiles() as compiles:
@@ -122,6 +125,7 @@ def test_a_study_keeps_the_arrays_that_it_began_with():
     assert study.result.value == pytest.approx(TRUTH, abs=EPSILON)
 
 
+@pytest.mark.end_to_end
 def test_a_callback_keeps_them_too():
     def sample(arm, count):
         factors[:], shares[:] = 5, 1

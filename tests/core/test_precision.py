@@ -10,6 +10,7 @@ import pytest
 import afe_jax as afe
 from afe_jax._core.objective import bind
 from afe_jax.oracles import Gaussian
+from tests.core.compiles import quick_only
 from tests.support import KEY, holds
 
 WEIGHTS, MEANS = np.array([1.1, 2.3]), np.array([1000.123456, 2000.654321])
@@ -116,7 +117,7 @@ IN_UNITS = {
 }
 
 
-@pytest.mark.parametrize("name", IN_UNITS)
+@pytest.mark.parametrize("name", quick_only(IN_UNITS, "estimate", "uniform"))
 def test_extreme_units_change_nothing_but_the_units(name):
     tiny, huge = (IN_UNITS[name](unit) for unit in (2.0**-600, 2.0**900))
     assert tiny.ok and huge.ok and tiny.pulls.tolist() == huge.pulls.tolist()

@@ -70,7 +70,7 @@ def run(key, means):
     return afe.estimate(report, oracle, key=key, epsilon={"total": 0.1, "gaps": 0.02}, history=True)
 
 
-def test_results_take_the_structures_of_mu_and_f_alone_and_in_a_sweep():
+def test_results_take_the_structures_of_mu_and_f():
     result, truth = run(jax.random.fold_in(KEY, 1), MEANS), {"total": 8, "gaps": [0, -1, -1]}
     assert result.ok and result.certified and result.pulls.shape == (3,)
     for name, epsilon in {"total": 0.1, "gaps": 0.02}.items():
@@ -84,12 +84,17 @@ def test_results_take_the_structures_of_mu_and_f_alone_and_in_a_sweep():
     assert [row.split()[0] for row in rows] == ["gaps[0]", "gaps[1]", "gaps[2]", "total"]
     assert [float(row.split()[1]) for row in rows] == pytest.approx([0, -1, -1, 8], abs=0.1)
 
+
+@pytest.mark.end_to_end
+def test_a_sweep_stacks_those_structures():
+    result = run(jax.random.fold_in(KEY, 1), MEANS)
     batch = afe.sweep(run, np.stack([2 * MEANS, MEANS]), key=KEY, progress=False)
     assert batch.value["total"] == pytest.approx([16, 8], abs=0.1)
     for swept, alone in zip(jax.tree.leaves(batch), jax.tree.leaves(result), strict=True):
         np.testing.assert_allclose(swept[1], alone, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.end_to_end
 def test_each_output_has_its_own_threshold_under_jit():
     def decide(tau):
         return afe.threshold(lambda mu: mu[:, 1], Gaussian(MEANS), tau, key=KEY)
@@ -109,6 +114,7 @@ class Twins(afe.oracles.Oracle):
         return Batch(mean=jnp.full((1, 2), 0.5), sum_squares=counts[0] / 4 * self.squares)
 
 
+@pytest.mark.end_to_end
 def test_your_own_oracle_gains_from_giving_the_products():
     def run(squares):
         return afe.estimate(lambda mu: mu[0, 0] - mu[0, 1], Twins(squares), key=KEY, epsilon=0.005)

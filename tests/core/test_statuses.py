@@ -10,6 +10,7 @@ import pytest
 import afe_jax as afe
 from afe_jax import Status
 from afe_jax.oracles import Bernoulli, Callback, Gaussian
+from tests.core.compiles import quick_only
 from tests.support import KEY, holds
 
 UNIT, UNKNOWN = afe.noise.Bounded(0, 1), afe.noise.UnknownGaussian()
@@ -66,6 +67,7 @@ def coins(*rates):
     return Callback(lambda arm, count: rng.random(count) < rates[arm], 2, UNIT, progress=False)
 
 
+@pytest.mark.end_to_end
 def test_a_denominator_that_is_always_zero_stops_names_its_arm_and_can_go_on():
     oracle = coins(0.1, 0)
     result = stopped(Status.UNBOUNDED, "at arm 1", afe.estimate, ratio, oracle, epsilon=0.1)
@@ -88,6 +90,7 @@ def test_a_study_with_a_rare_denominator_stops_and_then_finishes():
     assert finish().ok
 
 
+@pytest.mark.end_to_end
 def test_a_budget_that_ends_with_no_finite_interval_does_not_blame_the_tolerance():
     result = afe.estimate(ratio, Bernoulli([0.1, 0]), key=KEY, epsilon=0.1, max_pulls=1e4)
     assert result.status == Status.BUDGET_EXHAUSTED
@@ -128,6 +131,7 @@ def test_ties_withdraw_certified_and_nothing_but_ties_stops_the_run(name):
     assert not flat.certified and flat.total_pulls < 1e4 and flat.low == -np.inf
 
 
+@pytest.mark.end_to_end
 def test_ties_under_the_normal_guarantee_are_named():
     oracle = Gaussian([1.0, 2.0], [1, 0], known_scale=False)
     result = afe.estimate(jnp.sum, oracle, key=KEY, epsilon=0.1, guarantee="normal")
@@ -167,7 +171,9 @@ CAVEATS = {
 }
 
 
-@pytest.mark.parametrize("reason", CAVEATS)
+@pytest.mark.parametrize(
+    "reason", quick_only(CAVEATS, "a local search can miss", "baseline gives no interval")
+)
 def test_a_result_that_is_not_certified_says_why(reason):
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         result = CAVEATS[reason]()
@@ -176,6 +182,7 @@ def test_a_result_that_is_not_certified_says_why(reason):
     assert "(not certified)" in str(result) and f"Caveat: {caveat}" in str(result)
 
 
+@pytest.mark.end_to_end
 def test_corollary_1_doubts_a_large_bias():
     oracle = Gaussian(np.zeros(4000))
     result = afe.paper.estimate_squared_norm(oracle, key=KEY, epsilon=1000, tuning="practical")
