@@ -25,9 +25,9 @@ def failure_rate(rates: jax.Array) -> jax.Array:
     return PROFILE @ rates
 
 
-def main() -> dict[str, afe.Result]:
+def main(seed: int = 0) -> dict[str, afe.Result]:
     jax.config.update("jax_enable_x64", True)
-    random.seed(0)
+    random.seed(seed)
     tests = afe.oracles.Callback(run_tests, n=len(PROFILE), noise=afe.noise.Bounded(0, 1))
     results = {}
     for allocation in ("adaptive", "uniform"):

@@ -37,13 +37,12 @@ def test_failure_rate():
         return np.mean([failure_rate.parse_cents(f"{u}.{c:02d}") != 100 * u + c for u, c in prices])
 
     truth = failure_rate.PROFILE @ [exact_rate(cents) for cents in failure_rate.CENTS]
-    results = failure_rate.main()
+    runs = [failure_rate.main(seed) for seed in range(10)]  # one run's gain is mostly luck
     assert 0 < truth < 0.004
-    assert all(r.decision == -1 and r.certified and holds(r, truth) for r in results.values())
-    # One run's gain is mostly luck, so hold the allocation itself to the best one.
-    rates = np.array([exact_rate(cents) for cents in failure_rate.CENTS])
-    variances, pulls = failure_rate.PROFILE**2 * rates * (1 - rates), results["adaptive"].pulls
-    assert 4 * variances.sum() > 1.25 * pulls.sum() * np.sum(variances / pulls)
+    for results in runs:
+        assert all(r.decision == -1 and r.certified and holds(r, truth) for r in results.values())
+    adaptive, uniform = np.sum([[r.total_pulls for r in results.values()] for results in runs], 0)
+    assert uniform > 1.5 * adaptive
 
 
 def test_integration():
