@@ -8,7 +8,7 @@ import pytest
 
 import afe_jax as afe
 from scripts import interval_cost
-from tests.support import assert_rate_at_most, ever_misses, keys, over_keys
+from tests.support import assert_rate_at_most, keys, over_keys
 
 INTERVAL, DEFAULT = afe.bounds.Interval(), afe.bounds.ProjectedGradient()
 
@@ -38,6 +38,7 @@ def test_a_long_chain_has_a_narrow_range():
     assert 1 <= interval_cost.overstatement(interval_cost.after_20_steps, 1e-5, INTERVAL) < 1.5
 
 
+@pytest.mark.slow
 def test_several_outputs_of_several_values_are_covered():
     def f(mu):
         return {"product": mu[0, 0] * mu[1, 1] * mu[1, 0], "growth": jax.numpy.exp(mu[0]).prod()}

@@ -43,6 +43,7 @@ def test_common_functions(name):
         lambda y: jnp.arctan2(y[0], -1.0),
         lambda y: lax.cond(y[0] > 0, lambda: 1.0, lambda: 0.0),
         lambda y: 1 / y[0],
+        lambda y: jnp.linalg.inv(jnp.diag(jnp.append(1, y)))[0, 0],
         lambda y: jnp.log(y[0]),
     ],
 )

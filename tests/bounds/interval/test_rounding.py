@@ -10,7 +10,10 @@ import pytest
 import scipy.special
 from jax.scipy import special
 
+from afe_jax._core.objective import bind
+from afe_jax.bounds import Interval
 from afe_jax.bounds.interval.enclosures import enclose_function, enclose_value
+from afe_jax.bounds.region import Region
 from tests.bounds.interval.checks import QUICK
 
 POINTS = np.random.default_rng(0).uniform(0.1, 3, (300, 4))
@@ -81,7 +84,7 @@ def lowered(y):
         lowered,
         lambda y: jnp.dot(y, y, preferred_element_type=jnp.float32),
         lambda y: jnp.dot(*[y.astype(jnp.float32)] * 2, preferred_element_type=float),
-        lambda y: jnp.convolve(y, y, preferred_element_type=jnp.float32)[0],
+        lambda y: jnp.convolve(*[y.astype(jnp.float32)] * 2, preferred_element_type=float)[0],
         lambda y: jnp.linalg.inv(jnp.diag(y).astype(jnp.float32))[0, 0],
         lambda y: jnp.sum(y.astype(jnp.float32) ** 2),
         lambda y: jnp.sum(y, dtype=jnp.bfloat16),
@@ -100,3 +103,13 @@ def test_narrow_constants_and_a_narrow_result_are_enclosed():
     low, high = jax.jit(jax.vmap(lambda y: enclose_value(f, y, y)))(POINTS)
     values = jax.vmap(f)(POINTS)
     assert np.all((low <= values) & (values <= high) & (high - low < 1e-6))
+
+
+def test_large_constants_that_cancel_widen_the_remainder():
+    """In float64 this f is a staircase with steps of 1/8."""
+    f = bind(lambda y: (jnp.exp(y[0]) + 1e15) - 1e15, 1)
+    anchor, slope = np.array([0.3]), np.exp([0.3])
+    region = Region(anchor, anchor - 1e-6, anchor + 1e-6, np.ones(1), -1.0, 1.0, 9.0, True, None)
+    found = jax.jit(lambda: Interval().remainder(f, region, slope), compiler_options=QUICK)()
+    assert found.f_low < np.exp(0.3) < found.f_high < 10
+    assert found.low < np.exp(0.3) - 1.375 < 0 < found.high

@@ -134,7 +134,8 @@ def test_the_cases_reach_every_rule(monkeypatch):
     for f in CASES.values():
         jax.eval_shape(lambda box, f=f: enclose_function(f, box, box), np.zeros(SIZE))
     # Only some JAX releases, gradients or sharded programs emit these; each is a one-line alias.
-    aliases = {"add_any", "fma", "log2", "one_minus_square", "sharding_constraint"}
+    aliases = {"add_any", "fma", "fmuladd", "log2", "one_minus_square", "sharding_constraint"}
+    aliases |= {"polynomial"}  # test_flatten.py has it where JAX does
     spelled = {name.replace("scatter_", "scatter-") for name in (*RULES, *REWRITES)}
     assert spelled - {name.replace("scatter_", "scatter-") for name in reached} <= aliases
 

@@ -74,13 +74,15 @@ def _cholesky(*_: Any) -> Callable[..., Array]:
         column = jnp.where(row > k, column / root, jnp.where(row == k, root, 0))
         return rest - column[..., :, None] * column[..., None, :], column
 
-    def factor(a: Array) -> Array:
+    def decompose(a: Array) -> Array:
         a = jnp.tril(a) + jnp.tril(a, -1).mT
         whitener = primitives.whitener(a)
         _, columns = lax.scan(eliminate, whitener @ a @ whitener.mT, jnp.arange(a.shape[-1]))
-        return jnp.tril(primitives.solve(whitener, jnp.moveaxis(columns, 0, -1)))
+        factor = jnp.tril(primitives.solve(whitener, jnp.moveaxis(columns, 0, -1)))
+        # As in JAX, one pivot that fails leaves no entry defined.
+        return jnp.where(columns.sum((0, -1))[..., None, None] > -jnp.inf, factor, jnp.nan)
 
-    return factor
+    return decompose
 
 
 @rewrite("triangular_solve")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,10 +19,12 @@ FORMULAS: dict[str, Callable[..., Any]] = {
     "device_put": lambda *xs: xs,
     "exp2": lambda x: lax.pow(2.0, x),
     "fma": lambda x, y, z: x * y + z,
+    "fmuladd": lambda x, y, z: x * y + z,
     "log2": lambda x: lax.log(x) / math.log(2),  # Division's margin covers log 2's rounding.
     "name": lambda x: x,
     "one_minus_square": lambda x: 1 - lax.square(x),
     "optimization_barrier": lambda *xs: xs,
+    "polynomial": lambda x, *terms: reduce(lambda high, low: high * x + low, terms[::-1], 0 * x),
     "rsqrt": lambda x: 1 / lax.sqrt(x),
     "sharding_constraint": lambda x: x,
     "stop_gradient": lambda x: x,  # It hides a dependence from `grad`, but f still has it.
