@@ -70,7 +70,7 @@ class Bounds(Node):
         return mean_value_remainder(f, region, slope, *ranges)
 
 
-def over_shells(bound: Callable[[Array, Array], Any], region: Region, shells: Array) -> Any:
+def over_shells(bound: Callable[..., Any], region: Region, shells: Array) -> Any:
     """Apply `bound(low, high)` to the box shrunk about the anchor by each factor in `shells`."""
 
     def on_shell(t: Array) -> Any:

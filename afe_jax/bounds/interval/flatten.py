@@ -92,7 +92,8 @@ class _Inliner:
     def scan(self, params: dict[str, Any], operands: Sequence[_Value], caller: Any) -> list[_Value]:
         fixed, carried = jaxprs.count_fixed_and_carried(params)
         varying = jaxprs.varying_in_scan(params, [x.varies for x in operands])
-        arrays, varies = [x.array for x in operands], []
+        arrays = [x.array for x in operands]
+        varies: list[bool] = []
 
         def step(carry: list[Any], x: list[Any]) -> tuple[list[Any], list[Any]]:
             inputs = list(map(_Value, [*arrays[:fixed], *carry, *x], varying))

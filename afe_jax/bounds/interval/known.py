@@ -63,7 +63,7 @@ KNOWN: dict[str, tuple[Function, Function]] = {
 UNWRAPPED = {"ndtr": "erfc", "ndtri": "polyval"}
 
 
-def replace_call(equation: JaxprEqn, varying: Sequence[bool]) -> Function | None:
+def replace_call(equation: Any, varying: Sequence[bool]) -> Function | None:
     """What to compute in place of a call, if it is proved to be a known function."""
     body = body_of(equation)
     called, types = _name_of(body), tuple(atom.aval for atom in equation.invars)
@@ -81,7 +81,7 @@ def replace_call(equation: JaxprEqn, varying: Sequence[bool]) -> Function | None
     return None
 
 
-def find_unwrapped(equations: Sequence[JaxprEqn]) -> dict[int, tuple[Function, list[Any]]]:
+def find_unwrapped(equations: Sequence[Any]) -> dict[int, tuple[Function, list[Any]]]:
     """By the id of an equation that ends a known function: a replacement, and its operands."""
     steps = {e.params.get("name", e.primitive.name) for e in equations if e.primitive.name == "jit"}
     steps |= {e.primitive.name for e in equations}

@@ -36,9 +36,7 @@ _EXACT: dict[str, Callable[..., Any]] = {
 class Pieces:
     """The formulas behind one `select_n`. `makers` has the equation that gave each variable."""
 
-    def __init__(
-        self, select: JaxprEqn, makers: dict[int, Any], read: Callable[[Any], Any]
-    ) -> None:
+    def __init__(self, select: Any, makers: dict[int, Any], read: Callable[[Any], Any]) -> None:
         self._result, self._makers, self._read = select.outvars[0], makers, read
         self.x = self._find_compared(select.invars[0])
         self._steps: dict[int, JaxprEqn] = {}
@@ -66,7 +64,10 @@ class Pieces:
             formula = jax.make_jaxpr(partial(self._formula, probe))(x.lo)
             (value,), pull_back = walk(formula, [ia.clip(x, start, end)])
             (slope,) = pull_back([ia.point(jnp.ones_like(x.lo))])
-            is_apart, nothing = (x.hi < start) | (x.lo > end), Range(math.inf, -math.inf)
+            is_apart, nothing = (
+                (x.hi < start) | (x.lo > end),
+                Range(*jnp.array([math.inf, -math.inf])),
+            )
             values.append(ia.choose(is_apart, nothing, ia.as_interval(value)))
             slopes.append(ia.choose(is_apart, nothing, slope))
         value, slope = (reduce(ia.hull, ranges) for ranges in (values, slopes))
@@ -132,7 +133,7 @@ class Pieces:
     def _constant(self, atom: Any) -> Fraction | None:
         """The value of a float64 that is written in f, and is the same in every entry."""
         if isinstance(atom, Literal):
-            is_plain = not atom.aval.shape and abs(float(atom.val)) < 2.0**53
+            is_plain = not np.ndim(atom.val) and abs(float(atom.val)) < 2.0**53
             return Fraction(float(atom.val)) if is_plain else None
         maker = self._makers.get(id(atom))
         if maker is None or atom.aval.dtype != np.float64 or isinstance(self._read(atom), Range):
@@ -148,7 +149,7 @@ class Pieces:
         maker = self._makers.get(id(atom))
         if id(maker) in self._tests:
             return self._tests[id(maker)](probe)
-        if id(maker) not in self._steps:
+        if maker is None or id(maker) not in self._steps:
             return x if self._read(atom) is self.x else self._constant(atom)
         if id(atom) not in known:
             operands = [self._exactly(a, x, probe, known) for a in maker.invars]

@@ -62,8 +62,8 @@ def _convolution(operation: Operation, *_: Any) -> Callable[..., Array]:
         places = lax.conv_general_dilated_patches(
             _numbered(signal),
             kernel.shape[2:],
-            *(params[key] for key in ("window_strides", "padding", "lhs_dilation", "rhs_dilation")),
             precision=lax.Precision.HIGHEST,
+            **{k: params[k] for k in ("window_strides", "padding", "lhs_dilation", "rhs_dilation")},
         )
         windows = jnp.pad(signal.ravel(), (1, 0))[jnp.round(places).astype(int)]
         (batch, _, *space), features = places.shape, len(kernel)
