@@ -99,7 +99,8 @@ def lower_bound(
     For several outputs, it is the greatest of their bounds.
     """
     arms = _describe(f, mu, scale, args, covariance)
-    ratio = jnp.max(arms.importance.sum(axis=-1) / arms.per_output(epsilon))
+    ratios = arms.importance.sum(axis=-1) / arms.per_output(epsilon)
+    ratio = jnp.where(jnp.isnan(ratios).any(), jnp.nan, ratios.max())  # a large max may drop NaN
     return ratio**2 * jnp.maximum(-jnp.log(4 * _as_delta(delta)), 0)
 
 

@@ -81,3 +81,9 @@ def test_misuse_is_refused():
         lambda budget: afe.baselines.mc_ucb(jnp.sum, oracle, key=KEY, max_pulls=budget)
     )
     assert traced(1e18).status == afe.Status.INVALID_ARGUMENT
+
+
+def test_optimism_is_exact_once_its_rows_are_used_up():
+    oracle = afe.oracles.MatVec(np.ones((2, 1000)), np.full(1000, 1e-3), afe.noise.SubGaussian(1))
+    result = afe.baselines.optimism(oracle, key=KEY, max_pulls=2000)
+    assert result.ok and result.value == pytest.approx(2, rel=1e-12)

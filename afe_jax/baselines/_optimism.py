@@ -57,7 +57,7 @@ def _run(problem: Problem, oracle: MatVec, key: jax.Array, index: str) -> Result
     pulls = 1 + _greatest_entries(priority, spare) if d > 1 else jnp.ones(n)
 
     seen = Moments(count=pulls, mean=means[jnp.arange(n), pulls.astype(int) - 1], sum_squares=None)
-    bias = problem.f(scale * jnp.sqrt((1 - pulls / d) / pulls))
+    bias = problem.f(scale * jnp.sqrt((d - pulls) / (d * pulls)))
     return point_estimate(problem, problem.f(seen.mean) - bias, seen, rounds=pulls.sum())
 
 
