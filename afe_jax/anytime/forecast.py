@@ -42,9 +42,9 @@ class Needs(NamedTuple):
     spread: Array  # () Σ importanceᵢ·√costᵢ
     root_bend: Array  # () Σ √(curvatureᵢ·costᵢ)
     total_reach: Array  # ()
+    cost_so_far: Array  # ()
     seen_spread: Array  # () `spread`, with no sample imagined
     quiet_reach: Array  # () of the arms that have shown no variance, whose counts the cap sets
-    cost_so_far: Array  # ()
 
     @property
     def is_idle(self) -> Array:
@@ -87,16 +87,14 @@ def find_needs(problem: Problem, goal: Goal, costs: Array, state: State, active:
         if f.structure.affine or is_one_look(problem, goal):
             curvature = jnp.where(remainder < jnp.inf, jnp.zeros(problem.n), jnp.inf)
         reach = noise.reach(split.slope * unseen, state.anchor, seen, state.evidence)
-        reach, seen_deviation = jnp.where(active, caution * reach, 0), deviation_of(split.slope, 0)
-        variance, *totals = sums(
-            importance**2 / jnp.maximum(seen.count, 1),
-            importance * jnp.sqrt(costs),
-            jnp.sqrt(curvature * costs),
-            reach,
-            seen_deviation * jnp.sqrt(costs),
-            jnp.where(seen_deviation > 0, 0, reach),
-            costs * seen.count,
-        )
+        reach = jnp.where(active, caution * reach, 0)
+        terms = [importance**2 / jnp.maximum(seen.count, 1), importance * jnp.sqrt(costs)]
+        terms += [jnp.sqrt(curvature * costs), reach, costs * seen.count]
+        if noise.allows_hinge and noise.is_always_capped:
+            seen_deviation = deviation_of(split.slope, 0)
+            terms += [seen_deviation * jnp.sqrt(costs), jnp.where(seen_deviation > 0, 0, reach)]
+        variance, spread, root_bend, total_reach, cost, *as_seen = sums(*terms)
+        totals = spread, root_bend, total_reach, cost, *(as_seen or (spread, jnp.float64(0)))
         error = jnp.sqrt(variance)
         needs = Needs(deviation, importance, curvature, reach, remainder, error, *totals)
         if not f.structure.ratio:

@@ -9,7 +9,7 @@ from afe_jax._core.doubts import Doubt, collect
 from afe_jax._core.moments import Moments
 from afe_jax._core.problem import Problem
 from afe_jax._core.pytree import Node, select
-from afe_jax._core.sums import sums
+from afe_jax._core.sums import sums, total
 from afe_jax.anytime import normal, plan, ties, update
 from afe_jax.anytime.confidence import active_arms
 from afe_jax.anytime.forecast import is_one_look
@@ -41,10 +41,10 @@ class Anytime(Node):
         return plan.bet_again(self.problem, self.goal, self.schedule, state, counts)
 
     def update(self, state: State, batch: Moments) -> State:
-        is_read = self.schedule.is_hosted | (
-            2 * (state.seen.count + batch.count).sum() > self.problem.budget
-        )
-        finish = jnp.where(is_read, jnp.inf, self.goal.widest_finish(state.progress))
+        finish = self.goal.widest_finish(state.progress)
+        if self.schedule.is_hosted or self.problem.max_pulls is not None:
+            is_late = 2 * total(state.seen.count + batch.count) > self.problem.budget
+            finish = jnp.where(self.schedule.is_hosted | is_late, jnp.inf, finish)
         finish = jnp.where(state.progress.running, finish, -jnp.inf)
         state = update.update(self.problem, state, batch, finish)
         return self.judge(ties.record(self.problem, state, batch))

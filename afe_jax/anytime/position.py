@@ -16,9 +16,11 @@ from afe_jax.anytime.state import Boundary, Martingale, Split
 # Going past a hinge's horizon costs about ten times what stopping short of it does. So a round
 # leaves a margin of this many standard deviations of its penalty, and this share of the remainder.
 _DEVIATIONS, _REMAINDER_DOUBT = 2.0, 0.15
-_MOST_MARGIN = 0.3  # of the room left. A last round may waste this, or the next share of it all.
-_NEGLIGIBLE = 0.003
+_MOST_MARGIN = 0.2  # of the room left. A last round may waste this, or the next share of it all.
+_NEGLIGIBLE = 0.012
 HINGE_APPROACH = 0.8  # of the room that any other round takes
+_REFITS = 2
+_CLEARANCE, _REMAINDER_CLEARANCE = 0.002, 0.03  # of each, so that a last round does not just miss
 _BOLDEST = 1.5  # times the forecast's bet per sample
 
 
@@ -127,6 +129,8 @@ def find_position(
 def _land_on_horizon(
     rest: _Rest, rate: Array, boundary: Boundary, penalty: Array, lump: Array, left: Array
 ) -> Landing:
+    unsteady = _REMAINDER_CLEARANCE * jnp.minimum(rest.remainder, rest.finish / 4)
+    rest = rest._replace(finish=(1 - _CLEARANCE) * rest.finish - unsteady)
     bound, room = boundaries.main_bound(boundary, penalty), boundary.horizon - penalty
     linear = jnp.maximum(rest.finish - rest.remainder, jnp.minimum(bound / rate, rest.finish))
     owed = jnp.maximum(bound - linear * rest.weight, 0)
@@ -144,7 +148,7 @@ def _land_on_horizon(
     bound += jnp.maximum(usable - room, 0) * rise * (1 + owed / 2)
 
     boldest, deficit = _BOLDEST * rate, bound - rest.finish * rest.weight
-    for _ in range(3):
+    for _ in range(_REFITS):  # to the rate at which what is needed just fills the room
         needed = jnp.where(left > 0, left, rest.solve(deficit, rate, rate * rest.finish))
         root = jnp.sqrt(2 * usable / (rest.variance * rate**2 * jnp.maximum(needed, 1e-12)))
         rate = jnp.minimum(rate * root * jnp.sqrt(root), boldest)

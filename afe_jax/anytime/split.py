@@ -62,10 +62,10 @@ def form_interval(
         half_range = jnp.hypot(half_range, doubt)
 
     contribution = over_values(remainder.contribution.reshape(problem.shape))
-    size, shift, all_contributions = sums(
-        over_values(
-            steepness * problem.sampling.magnitude(anchor, jnp.asarray(problem.noise.magnitude()))
-        ),
+    magnitude = problem.sampling.magnitude(anchor, jnp.asarray(problem.noise.magnitude()))
+    drawn_so_far, size, shift, all_contributions = sums(
+        seen.count,
+        over_values(steepness * magnitude),
         over_values(times(gradient, seen.mean - anchor)),
         contribution,
     )
@@ -93,7 +93,7 @@ def form_interval(
     split = replace(
         split,
         gradient=gradient,
-        slope=gradient if f.structure.affine else _next_slope(problem, state, gradient, slope),
+        slope=gradient,
         estimate=estimate,
         remainder=jnp.where(half_range < jnp.inf, jnp.maximum(half_range, 0), jnp.inf),
         contribution=jnp.where(jnp.isfinite(contribution), contribution, 1 / problem.n),
@@ -102,15 +102,19 @@ def form_interval(
         is_coarse=rounding > _COARSE * FLOAT64_ERROR * (jnp.abs(value) + size),
         hints=remainder.hints,
     )
+    if not f.structure.affine:
+        split = replace(split, slope=_next_slope(problem, state, drawn_so_far, gradient, slope))
     return split, low, high
 
 
-def _next_slope(problem: Problem, state: State, gradient: Array, mean_slope: Array) -> Array:
+def _next_slope(
+    problem: Problem, state: State, drawn: Array, gradient: Array, mean_slope: Array
+) -> Array:
     """Overshoot the gradient, so that ā sheds the errors of the early rounds' slopes.
 
     The remainder pays for ā − ∇f in the first order, and the variance only in the second.
     """
-    spent = jnp.minimum(state.seen.count.sum() / state.progress.forecast, 1)
+    spent = jnp.minimum(drawn / state.progress.forecast, 1)
     pull = jnp.fmin(spent / schedule.pace(False, spent, 1 - spent, jnp.float64(1)), _MOST_PULL)
     drift = jnp.where(confidence.is_exact(problem, state.seen), 0, gradient - mean_slope)
     return gradient + jnp.where(jnp.isfinite(spent + drift), pull * drift, 0)
