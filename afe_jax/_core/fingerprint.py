@@ -115,9 +115,9 @@ def _form(jaxpr: core.Jaxpr) -> _Form:
         if isinstance(value, np.ndarray | jax.Array):
             return _by_value(value)
         if isinstance(value, numbers.Number | str | None):
-            return type(value), value
+            return repr(value)  # NaN would not equal itself
         objects.append(Static(value))
-        return type(value)
+        return type(value).__name__
 
     def parameters(eqn: Any) -> Hashable:
         keys = ["call_jaxpr"] if eqn.primitive.name in CUSTOM_DERIVATIVES else sorted(eqn.params)

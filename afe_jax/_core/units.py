@@ -44,12 +44,24 @@ def find_units(f: Objective, magnitude: Numeric, goal: Any) -> Units | None:
     hints = _factors(f) if goal is None else as_data(goal)
     if (sample == 1 and _unit_of(hints) == 1) or checks.is_traced(f):
         return None if sample == 1 else Units(sample=sample, value=np.array(1.0))
-    with jax.ensure_compile_time_eval():
-        probe = sample * np.linspace(0.4, 0.6, f.size)
-        value = _unit_of(
-            jax.jvp(f.__call__, (probe,), (sample * np.linspace(1, 2, f.size) ** 2,))[1]
-        )
+    value = _unit_of_change(f, sample)
+    has_no_scale = isinstance(magnitude, float) and magnitude == 0
+    if has_no_scale and value == 1 and goal is not None and _is_all_extreme(hints):
+        sample = _unit_of(hints)  # f does not explain the goal's size, so the samples must
+        value = _unit_of_change(f, sample)
     return None if sample == value == 1 else Units(sample=sample, value=value)
+
+
+def _unit_of_change(f: Objective, sample: Array) -> np.ndarray:
+    """That of f, as samples of this size change by as much again."""
+    with jax.ensure_compile_time_eval():
+        probe, step = np.linspace(0.4, 0.6, f.size), np.linspace(1, 2, f.size) ** 2
+        return _unit_of(jax.jvp(f.__call__, (sample * probe,), (sample * step,))[1])
+
+
+def _is_all_extreme(tree: Any) -> bool:
+    sizes = _sizes(tree)
+    return bool((sizes < 1 / _ORDINARY).all() or (sizes > _ORDINARY).all())
 
 
 def _factors(f: Objective) -> list[Any]:
@@ -63,11 +75,15 @@ def _factors(f: Objective) -> list[Any]:
     ]
 
 
-def _unit_of(tree: Any) -> np.ndarray:
+def _sizes(tree: Any) -> np.ndarray:
     leaves = [x for x in jax.tree.leaves(tree) if not checks.is_traced(x)]
-    leaves = [np.ravel(x) for x in leaves if np.asarray(x).dtype.kind == "f"]
+    leaves = [np.ravel(x) for x in leaves if np.asarray(x).dtype.kind in "fi"]
     sizes = np.abs(np.concatenate([np.zeros(0), *leaves]))
-    sizes = sizes[checks.positive(sizes)]
+    return sizes[checks.positive(sizes)]
+
+
+def _unit_of(tree: Any) -> np.ndarray:
+    sizes = _sizes(tree)
     if not sizes.size or (sizes.min() > 1 / _ORDINARY and sizes.max() < _ORDINARY):
         return np.array(1.0)
     return np.array(

@@ -99,7 +99,8 @@ class Oracle(Node):
         key, counts = self._example_inputs()
         more = (jax.ShapeDtypeStruct((), jnp.int32), counts) if draws_in_order else ()
         traced = trace_sampler("draw", draw, self, key, *more, counts)
-        if any(atom.aval.dtype.kind == "c" for atom in traced.program.jaxpr.outvars):
+        outputs: list[Any] = traced.program.jaxpr.outvars
+        if any(atom.aval.dtype.kind == "c" for atom in outputs):
             raise TypeError("A Batch must be real. Give a complex sample's parts as two values.")
         return updated(self, _behaviour=behaviour(traced))
 

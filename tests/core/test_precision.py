@@ -92,12 +92,21 @@ def in_gaussian_units(entry_point, known_scale=True):
     return run
 
 
-def by_study(unit):
-    study = afe.Study(jnp.sum, 2, afe.noise.Bounded(0, 4 * unit), epsilon=0.1 * unit)
+def by_study(noise, unit):
+    study = afe.Study(jnp.sum, 2, noise, epsilon=0.1 * unit)
     while not study.done:
         for arm, count in enumerate(study.ask()):
             study.tell(arm, unit * (1 + arm + np.resize([-0.5, 0.5], count)))
     return study.result
+
+
+def by_simulator(unit):
+    def sample(unit, key, arm):
+        return unit * (1 + arm + jax.random.normal(key))
+
+    sample = jax.tree_util.Partial(sample, np.array(unit))
+    oracle = afe.oracles.Simulator(sample, 2, afe.noise.UnknownGaussian(), chunk_size=256)
+    return afe.estimate(jnp.sum, oracle, key=KEY, epsilon=0.1 * unit)
 
 
 IN_UNITS = {
@@ -110,7 +119,9 @@ IN_UNITS = {
     "uniform": in_gaussian_units(
         lambda f, oracle, unit: afe.baselines.uniform(f, oracle, key=KEY, max_pulls=1e4)
     ),
-    "Study": by_study,
+    "Study": lambda unit: by_study(afe.noise.Bounded(0, 4 * unit), unit),
+    "Study of unknown scale": lambda unit: by_study(afe.noise.UnknownGaussian(), unit),
+    "Simulator of unknown scale": by_simulator,
     "units of f alone": lambda unit: afe.estimate(
         lambda mu, unit: unit * mu.sum(), Gaussian([1.0, 2.0]), key=KEY, rtol=0.03, args=(unit,)
     ),
