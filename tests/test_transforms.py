@@ -1,5 +1,7 @@
 """jit, vmap, recompilation and lowering for CUDA."""
 
+import re
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -110,4 +112,5 @@ def test_lowers_for_cuda_with_no_host_callback(name):
     exported = jax.export.export(jax.jit(jax.vmap(EXPORTS[name])), platforms=["cuda"])(keys(2))
     assert exported.platforms == ("cuda",)
     assert "stablehlo.while" in exported.mlir_module()
-    assert "custom_call" not in exported.mlir_module()
+    calls = re.findall(r"custom_call\W*(\w*)", exported.mlir_module())
+    assert all(call.startswith("cusolver_") for call in calls), calls  # these run on the GPU
