@@ -11,11 +11,12 @@ from afe_jax._core import checks
 from afe_jax._core.arrays import Array
 from afe_jax._core.objective import Function, Objective
 from afe_jax._core.pytree import jit_arrays
+from afe_jax.bounds import poles
 from afe_jax.bounds.base import Bounds, as_box, unbounded_where_nan
 from afe_jax.bounds.quadratic import quadratic_remainder
 from afe_jax.bounds.ratio import ratio_remainder
 from afe_jax.bounds.region import Region, Remainder
-from afe_jax.bounds.remainder_search import scatter, search_remainder
+from afe_jax.bounds.remainder_search import first_hints, scatter, search_remainder
 
 # y -> (the height to maximise, a scalar or one per coordinate; its gradient)
 Landscape = Callable[[Array], tuple[Array, Array]]
@@ -34,8 +35,8 @@ class ProjectedGradient(Bounds):
         chunk_size: how many of those searches run at once.
         separable: True declares f = Σ fᵢ(μᵢ), which makes them one O(n) search. By default
             this is detected.
-        remainder_starts, remainder_steps: of the two searches in each round of `afe.estimate`
-            and `afe.threshold`. A step is one gradient.
+        remainder_starts, remainder_steps: of the search in `afe.estimate` and
+            `afe.threshold`. One more start is where the last round ended. A step is one gradient.
 
     >>> import jax.numpy as jnp
     >>> least, most = ProjectedGradient().gradient_range(lambda y: jnp.sin(y[0]), [-1.0], [2.0])
@@ -69,6 +70,9 @@ class ProjectedGradient(Bounds):
         """Only what was read from f's jaxpr counts, and never a declared `separable`."""
         found = f.structure
         return found.ratio or (found.quadratic and found.separable and self.is_separable(f))
+
+    def start_hints(self, f: Objective) -> Array | None:
+        return None if self.proves(f) else first_hints(f.size)
 
     def remainder(self, f: Objective, region: Region, slope: Array) -> Remainder:
         if f.structure.ratio:
@@ -146,4 +150,5 @@ def _gradient_range(
             jnp.arange(f.size),
             batch_size=min(search.chunk_size, f.size),
         ).T
-    return unbounded_where_nan(least, most)
+    has_pole = poles.may_lie_in_box(f, low, high, _starting_points(search.starts + 2, f.size)[1:])
+    return unbounded_where_nan(jnp.where(has_pole, jnp.nan, least), most)

@@ -9,6 +9,10 @@ from afe_jax._core.arrays import Array, Numeric, times
 from afe_jax._core.pytree import record
 from afe_jax._core.sums import sums
 
+# A search keeps this share of the box inside it, as entropy and square roots have no finite
+# gradient on the edge of a range.
+MARGIN = 1e-4
+
 
 @record
 class Region:
@@ -22,7 +26,6 @@ class Region:
     slab_high: Array  # ()
     fewest_samples: Array  # () of any arm that is not known exactly
     hints: Array | None  # what the last round's Remainder left
-    may_finish: Array | None = None  # () whether a small enough remainder would end the run
     finish: Numeric = math.inf  # () a wider half-width than this only guides the next round
 
     @property
@@ -81,4 +84,6 @@ class Remainder:
 
 def coarsen(height: Array) -> Array:
     """Round up to 8 bits. An iteration magnifies rounding, which differs between compilations."""
-    return reduce_precision(height * (1 + 2.0**-8), exponent_bits=11, mantissa_bits=8)
+    return reduce_precision(
+        height * (1 + jnp.sign(height) * 2.0**-8), exponent_bits=11, mantissa_bits=8
+    )

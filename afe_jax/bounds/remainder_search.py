@@ -1,8 +1,7 @@
-"""Projected-gradient search for the range of the remainder h over a confidence region.
+"""Searches a confidence region and its slab for the range of f. docs/search.md describes it.
 
-A search sees a range from the inside, which would miss f(μ) whenever μ is itself an extremum, as
-0 is of a norm. So each climb also reports how much higher its tangent planes allow the summit to
-be, which is a true bound if the climbed function is concave.
+Every round takes a glance: two steps up and down the remainder h, from where the last round ended.
+The full search runs only in a round whose interval might end the run.
 """
 
 from functools import partial
@@ -10,32 +9,31 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from optax.projections import projection_box
+from jax.lax import reduce_precision
 
 from afe_jax._core.arrays import Array
 from afe_jax._core.objective import Objective
-from afe_jax._core.sums import sums, total
-from afe_jax.bounds.region import Region, Remainder, coarsen
+from afe_jax._core.seldom import seldom
+from afe_jax._core.sums import total
+from afe_jax.bounds import poles
+from afe_jax.bounds.climb import Climber, Terrain, climb, climb_in_slab, long_step, set_out
+from afe_jax.bounds.projection import Walls, as_slab
+from afe_jax.bounds.region import MARGIN, Region, Remainder, coarsen
 
-# Gradients are taken this share of the box inside it, as entropy and square roots have no finite
-# one on the edge of a range.
-_MARGIN = 1e-4
-_SLACK = 0.01  # of f's range, for what lies in that margin
-_LONG_STEP = 1e3  # in radii: far enough that the projection lands on the best boundary point
-_ROUNDING = 1e-13
+_GLANCE_STEPS = 2
+_LEAST_GAIN = 0.015  # of the slab's half-width, for which it pays to keep to the slab
+_THIN = 0.8  # a thin slab has less than this share of the region's extent
+_WAYS = (-1.0, 1.0)
 
 
-class _Climber(NamedTuple):
-    point: Array  # (n,) in units of the ellipsoid's axes
-    uphill: Array  # (n,)
-    length: Array  # () the next point is the projection of point + length·uphill
-    overshoot: Array  # () that sum's squared norm
-    height: Array  # ()
-    f_here: Array  # ()
-    best: Array  # () the greatest height so far; infinite after a pole
-    cap: Array  # () the least of the tangent planes' greatest heights
-    f_low: Array  # ()
-    f_high: Array  # ()
+class _Findings(NamedTuple):
+    """The first axis is for the way down and the way up."""
+
+    heights: Array  # (2,) the greatest of ∓(f − f(anchor))
+    curves: Array  # (2,) the greatest of ∓h
+    summits: Array  # (2, n)
+    drift: Array  # (2, n) how far the gradient is there from the anchor's
+    signs: poles.Signs  # each (2,)
 
 
 def scatter(rows: int, n: int) -> Array:
@@ -45,129 +43,146 @@ def scatter(rows: int, n: int) -> Array:
     return ((cell ^ (cell >> 15)) * jnp.uint32(0x2C1B3C6D)) / 2.0**32
 
 
+def first_hints(n: int) -> Array:
+    """Where the first round's two climbs begin."""
+    return (scatter(2, n) - 0.25) / n**0.5
+
+
 def search_remainder(
     f: Objective, region: Region, slope: Array, starts: int, steps: int
 ) -> Remainder:
-    """Climb ±h from `starts` points each, and ±f from one."""
-    value, gradient = f.value_and_gradient(region.anchor)
-    free = region.reach > 0
-    axes = jnp.where(free, region.axes, 1.0)
-    floor, ceiling = -(1 - _MARGIN) * region.below / axes, (1 - _MARGIN) * region.above / axes
-    tangent = jnp.where(free, gradient, 0)
-    noise_floor = _ROUNDING * (jnp.abs(value) + total(jnp.abs(slope * region.anchor)))
+    terrain, (least, most) = _as_terrain(f, region, slope), region.span(slope)
+    slab_low, slab_high = region.slab(slope)
+    faces, is_thin = (
+        jnp.stack([-slab_low, slab_high]),
+        slab_high - slab_low < _THIN * (most - least),
+    )
 
-    def ascent(sign: Array, tilt: Array, g: Array) -> Array:
-        """Long steps would blow rounding noise up into a real move, so it counts as 0."""
-        excess = g - tilt * slope
-        return jnp.where(~free | (abs(excess) < _ROUNDING * abs(slope)), 0, sign * excess * axes)
+    hints = first_hints(f.size) if region.hints is None else region.hints
+    glance = jax.vmap(partial(_glance, terrain))(jnp.array(_WAYS), hints, faces)
+    is_full = ~(_narrowest(glance, faces, is_thin) > region.finish) & ~(region.finish < 0)
+    # Keeping to the slab makes a step three times as dear, and gains little if h is small or its
+    # summits are near the slab's faces.
+    levels = jnp.array(_WAYS) * jax.vmap(total)(terrain.slope[None] * glance.summits)
+    gain = (glance.curves * (2 * (levels - faces) / (most - least)) ** 2).mean()
+    in_slab = is_full & ~(is_thin & (gain < _LEAST_GAIN * faces.mean()))
+    found, given = glance, (terrain, (region.low, region.high), faces, glance)
+    for is_needed, keeps in ((is_full & ~in_slab, False), (in_slab, True)):
+        search = partial(_search, starts=starts, steps=steps, in_slab=keeps)
+        found = seldom(is_needed, search, found, *given)
 
-    def step(sign: Array, tilt: Array, index: Array, c: _Climber) -> _Climber:
-        """Towards the maximum of sign·(f − tilt·slope·d), by a Barzilai-Borwein step."""
-        point = _project(c.point + c.length * c.uphill, c.overshoot, floor, ceiling)
-        f_here, g_here = f.value_and_gradient(region.anchor + point * axes)
-        uphill = ascent(sign, tilt, g_here)
-        move = point - c.point
-        linear, tangential, rise_before, rise_now, distance, steepness, outward, norm, corner = (
-            sums(
-                *(slope * axes * point, tangent * axes * point),
-                *(c.uphill * move, uphill * move, move**2),
-                *(
-                    uphill**2,
-                    uphill * point,
-                    point**2,
-                    jnp.maximum(uphill * floor, uphill * ceiling),
-                ),
-            )
-        )
-        height = sign * (f_here - value - tilt * linear)
+    # The plan extrapolates from `low` and `high`. While the slab is wide, the extremes of f lie
+    # along the slope, and say little about what h will add once it is thin.
+    excess = coarsen(found.heights - faces)
+    fall, rise = jnp.where(in_slab & is_thin, excess, jnp.maximum(excess, coarsen(found.curves)))
+    f_fall, f_rise = (faces + excess) * (1 + MARGIN * jnp.sign(faces + excess) * ~is_thin)
 
-        # Look for a pole along this step, and along the ray from the anchor.
-        broken = (index > 0) & _jumps(rise_before, rise_now, height - c.height, noise_floor)
-        broken |= _jumps(tangential, sign * outward + tilt * linear, f_here - value, noise_floor)
-        broken |= ~jnp.isfinite(height + rise_now)
-
-        bend, length = rise_before - rise_now, _long_step(steepness)
-        length = jnp.where((index > 0) & (bend > 0), jnp.minimum(distance / bend, length), length)
-        return _Climber(
-            point=point,
-            uphill=uphill,
-            length=length,
-            overshoot=norm + length * (2 * outward + length * steepness),
-            height=height,
-            f_here=f_here,
-            best=jnp.where(broken, jnp.inf, jnp.maximum(c.best, height)),
-            cap=jnp.minimum(c.cap, height - outward + jnp.minimum(corner, jnp.sqrt(steepness))),
-            f_low=jnp.minimum(c.f_low, f_here),
-            f_high=jnp.maximum(c.f_high, f_here),
-        )
-
-    def climb(sign: Array, tilt: Array, heading: Array) -> _Climber:
-        heading = jnp.where(heading == 0, ascent(sign, tilt, gradient), heading * (ceiling - floor))
-        length, zero = _long_step(total(heading**2)), jnp.float64(0)
-        start = _Climber(
-            point=jnp.zeros(f.size),
-            uphill=heading,
-            length=length,
-            overshoot=zero + _LONG_STEP**2,
-            height=zero,
-            f_here=value,
-            best=zero,
-            cap=zero + jnp.inf,
-            f_low=value,
-            f_high=value,
-        )
-        c = jax.lax.fori_loop(0, steps, partial(step, sign, tilt), start)
-
-        # f may have a value on the walls, where it has no gradient.
-        y = jnp.where(c.point >= ceiling, region.high, region.anchor + c.point * axes)
-        at_walls = c.height + sign * (f(jnp.where(c.point <= floor, region.low, y)) - c.f_here)
-        return c._replace(best=jnp.fmax(jnp.maximum(c.best, c.cap), at_walls))
-
-    # A heading of 0 follows the gradient; the others make for corners.
-    corners = jnp.where(scatter(starts - 2, f.size) < 0.5, -1.0, 1.0)
-    headings = jnp.concatenate([jnp.zeros((2, f.size)), jnp.ones((1, f.size)), corners])
-    tilts = jnp.ones(starts + 1).at[0].set(0)
-    signs = jnp.array([-1.0, 1.0])
-    found = jax.vmap(jax.vmap(climb, (None, 0, 0)), (0, None, None))(signs, tilts, headings)
-
-    fall, rise = coarsen(found.best[:, 1:].max(axis=1))
-    f_fall = jnp.maximum(value - found.f_low.min(), found.best[0, 0])
-    f_rise = jnp.maximum(found.f_high.max() - value, found.best[1, 0])
-    slack = _SLACK * (f_fall + f_rise)
-    at_ends = signs[:, None, None] * found.uphill[:, 1:] / axes[None, None]
-    drift = jnp.abs(at_ends + (slope - gradient)[None, None]).sum(axis=(0, 1))
-    bounded = jnp.isfinite(found.best).all()
+    floor, ceiling = terrain.walls
+    box = (region.anchor + wall * terrain.axes for wall in (floor, ceiling))
+    signs = jax.tree.map(lambda x: jnp.maximum(*x), found.signs)
+    in_doubt, lowest, highest = poles.judge_search(
+        f, region.anchor, *box, signs, region.fewest_samples
+    )
+    f_low = jnp.minimum(terrain.value - f_fall, jnp.where(in_doubt, lowest, jnp.inf))
+    f_high = jnp.maximum(terrain.value + f_rise, jnp.where(in_doubt, highest, -jnp.inf))
+    is_finite = jnp.isfinite(fall + rise)
     return Remainder(
-        low=jnp.where(bounded, -fall, -jnp.inf),
-        high=jnp.where(bounded, rise, jnp.inf),
-        f_low=jnp.where(bounded, value - coarsen(f_fall + slack), -jnp.inf),
-        f_high=jnp.where(bounded, value + coarsen(f_rise + slack), jnp.inf),
-        contribution=jnp.where(free, coarsen(drift * region.reach), 0),
+        low=jnp.where(is_finite & ~in_doubt, -fall, -jnp.inf),
+        high=jnp.where(is_finite & ~in_doubt, rise, jnp.inf),
+        f_low=jnp.where(is_finite, f_low, -jnp.inf),
+        f_high=jnp.where(is_finite, f_high, jnp.inf),
+        contribution=coarsen((found.drift[0] + found.drift[1]) * jnp.maximum(-floor, ceiling)),
+        # Coarse hints keep rounding from growing round by round.
+        hints=jnp.where(is_finite, reduce_precision(found.summits, 11, 5), first_hints(f.size)),
     )
 
 
-def _jumps(slope_before: Array, slope_after: Array, change: Array, noise_floor: Array) -> Array:
-    """Whether a segment's change in height goes against what the slopes at its ends allow.
+def _as_terrain(f: Objective, region: Region, slope: Array) -> Terrain:
+    value, gradient = f.value_and_gradient(region.anchor)
+    is_free = region.reach > 0
+    axes, scale = (jnp.where(is_free, x, 0) for x in (region.axes, (1 - MARGIN) / region.axes))
+    return Terrain(
+        f=f,
+        anchor=region.anchor,
+        axes=axes,
+        walls=Walls(-scale * region.below, scale * region.above),
+        value=value,
+        tangent=jnp.where(is_free, gradient * axes, 0),
+        slope=jnp.where(is_free, slope * axes, 0),
+    )
 
-    For a ratio, rising at both ends and yet ending lower is exactly what a pole does. Rising at
-    first and then losing far more than the last slope explains is what a spike does.
-    """
-    way = jnp.sign(slope_before)
-    return way * change < 1.25 * jnp.minimum(way * slope_after, 0) - noise_floor
+
+def _drift(terrain: Terrain, sign: Array, c: Climber) -> Array:
+    return jnp.abs(sign * c.uphill + terrain.slope - terrain.tangent)
 
 
-def _long_step(steepness: Array) -> Array:
-    return _LONG_STEP / jnp.sqrt(steepness + 1e-280)
+def _glance(terrain: Terrain, sign: Array, hint: Array, face: Array) -> _Findings:
+    c = climb(terrain, sign, set_out(hint), _GLANCE_STEPS)
+    from_anchor = jnp.sqrt(total(terrain.tilt(terrain.tangent) ** 2))  # its tangent plane's cap
+    curve = jnp.maximum(c.best, jnp.minimum(c.cap, from_anchor))
+    return _Findings(face + curve, curve, c.point, _drift(terrain, sign, c), c.signs)
 
 
-def _project(point: Array, squared_norm: Array, floor: Array, ceiling: Array) -> Array:
-    """Project onto a box ∩ the unit ball: clip(t·point) for the greatest t ≤ 1 that fits.
+def _narrowest(glance: _Findings, faces: Array, is_thin: Array) -> Array:
+    """About the least half-width that a full search might give. It is at most the glance's own."""
+    width = faces.mean()
+    at_least = jnp.where(is_thin, width / 2, glance.signs.change.mean() / 4)
+    at_least = jnp.maximum(at_least, width - glance.curves.mean())
+    return jnp.minimum(at_least, glance.heights.mean())
 
-    The squared norm is concave in t², so Newton's steps from below stay inside the ball.
-    """
-    t = jax.lax.rsqrt(jnp.maximum(squared_norm, 1))
-    for _ in range(2):
-        clipped = projection_box(t * point, floor, ceiling)
-        norm, inside = sums(clipped**2, jnp.where(clipped == t * point, clipped**2, 0))
-        t = jnp.minimum(t * jnp.sqrt(1 + jnp.maximum(1 - norm, 0) / (inside + 1e-280)), 1)
-    return projection_box(t * point, floor, ceiling)
+
+def _search(
+    terrain: Terrain,
+    box: tuple[Array, Array],
+    faces: Array,
+    glance: _Findings,
+    starts: int,
+    steps: int,
+    in_slab: bool,
+) -> _Findings:
+    """Climb from the glance's summit, along the gradient, and towards corners of the box."""
+    slab = as_slab(terrain.slope, -faces[0], faces[1], terrain.walls) if in_slab else None
+    n, (floor, ceiling) = terrain.f.size, terrain.walls
+    sides = jnp.concatenate([jnp.ones((1, n)), jnp.zeros((1, n)), scatter(starts, n)])
+    corners = jnp.where(sides[: starts - 1] > 0.5, ceiling[None], floor[None])
+    # The gradient at a corner shows which coordinates matter far from the anchor, as a rare arm
+    # does to a maximum.
+    scouted = jnp.nan_to_num(jax.vmap(terrain.at)(corners)[1], posinf=0, neginf=0)
+
+    def one_way(sign: Array, face: Array, glance: _Findings) -> _Findings:
+        def one_climb(heading: Array, index: Array) -> tuple[Array, Climber]:
+            length = jnp.where(index == 0, 1, long_step(total(heading**2)))
+            if slab is None:
+                c = climb(terrain, sign, set_out(length * heading), steps)
+            else:
+                push = jnp.where(index == 1, sign * jnp.minimum(length * slab.steepness, 1e100), 0)
+                c = climb_in_slab(terrain, slab, sign, set_out(length * heading, slab, push), steps)
+            return jnp.maximum(c.best, c.cap), c
+
+        leads = jnp.where(sign * scouted * corners > 0, sign * scouted, 0)
+        leads += 1e-3 * corners * (jnp.abs(scouted).max() + 1e-100)
+        first = jnp.stack([glance.summits, sign * terrain.tilt(terrain.tangent)])
+        tops, ends = jax.vmap(one_climb)(jnp.concatenate([first, leads]), jnp.arange(starts + 1))
+
+        best = jnp.argmax(reduce_precision(ends.height, 11, 8))
+        summit, height = ends.point[best], tops.max() + (0 if in_slab else face)
+        at_walls = sign * (terrain.f(_onto_walls(terrain, box, summit)) - terrain.value)
+        if not in_slab:
+            at_walls += face - sign * total(terrain.slope * summit)
+        drift = jax.vmap(partial(_drift, terrain, sign))(ends)
+        return _Findings(
+            heights=jnp.where(at_walls > height, at_walls, height),
+            curves=jnp.maximum(ends.height.max(), glance.curves) if in_slab else tops.max(),
+            summits=summit,
+            drift=drift.sum(axis=0) + glance.drift,
+            signs=glance.signs.merge(jax.tree.map(jnp.max, ends.signs)),
+        )
+
+    return jax.vmap(one_way)(jnp.array(_WAYS), faces, glance)
+
+
+def _onto_walls(terrain: Terrain, box: tuple[Array, Array], point: Array) -> Array:
+    """Across the margin. f may have a value on the box's edge, where it has no gradient."""
+    floor, ceiling = ((1 - MARGIN) * wall for wall in terrain.walls)
+    y = jnp.where(point >= ceiling, box[1], terrain.anchor + point * terrain.axes)
+    return jnp.where(point <= floor, box[0], y)

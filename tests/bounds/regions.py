@@ -8,7 +8,12 @@ from afe_jax.bounds.region import Region
 def region_of(anchor, low, high, axes=None, slab=(-np.inf, np.inf), **others):
     anchor, low, high = (np.asarray(x, float) for x in (anchor, low, high))
     axes = (high - low) * anchor.size**0.5 if axes is None else np.asarray(axes, float)
-    others = {"fewest_samples": np.float64(1e9), "may_finish": np.True_, "hints": None, **others}
+    others = {
+        "fewest_samples": np.float64(1e9),
+        "hints": None,
+        "finish": np.float64(np.inf),
+        **others,
+    }
     slab_low, slab_high = np.array(slab, float)
     return Region(
         anchor=anchor,
