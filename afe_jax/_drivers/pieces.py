@@ -1,6 +1,7 @@
 """Turns the samples that a user hands over into checked statistics, in the problem's units."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,14 +42,9 @@ def by_arm(
     problem: Problem, names: np.ndarray, arms: np.ndarray, values: Any
 ) -> list[tuple[int, np.ndarray]]:
     """The checked values of named rows, for each arm that has any."""
-    if (index := labels.index_of(values)) is not None and len(index) == len(names):
-        if index.is_unique and (order := index.get_indexer(names)).min(initial=0) >= 0:
-            values = values.take(order)
-        elif names.size > 1 and index.isin(names).any():
-            raise ValueError(
-                "The index of values names other rows than `rows` does. Give the same rows, or "
-                "pass .to_numpy() to match them by position."
-            )
+    if isinstance(values, Mapping):
+        values = {key: _in_order(names, column) for key, column in values.items()}
+    values = _in_order(names, values)
     samples = in_units(problem, columns.as_rows("values", values, problem.sample))
     if len(samples) != len(names):
         raise ValueError(f"Got {len(names):,} rows and {len(samples):,} values. Give one for each.")
@@ -65,6 +61,18 @@ def by_arm(
     for arm, group in groups:
         check_samples(problem, arm, group)
     return groups
+
+
+def _in_order(names: np.ndarray, values: Any) -> Any:
+    if (index := labels.index_of(values)) is not None and len(index) == len(names):
+        if index.is_unique and (order := index.get_indexer(names)).min(initial=0) >= 0:
+            return values.take(order)
+        if names.size > 1 and index.isin(names).any():
+            raise ValueError(
+                "The index of values names other rows than `rows` does. Give the same rows, or "
+                "pass .to_numpy() to match them by position."
+            )
+    return values
 
 
 def in_units(problem: Problem, values: Any) -> Any:
@@ -131,7 +139,9 @@ def _check_variance(problem: Problem, arm: int, count: int, mean: Any, variance:
         return
     nearest = np.clip((low + high) / 2, mean - _last_digit(mean), mean + _last_digit(mean))
     most = count / (count - 1) * np.maximum((nearest - low) * (high - nearest), 0)
-    if (variance - _last_digit(variance) > most * (1 + 1e-3)).any():
+    deviation = np.sqrt(variance)  # reports print this more often
+    least = np.minimum(variance - _last_digit(variance), (deviation - _last_digit(deviation)) ** 2)
+    if (least > most * (1 + 1e-3)).any():
         raise BrokenAssumption(
             f"Arm {arm} has variance {variance}, but {count} samples with mean {mean} in its "
             f"declared range have at most {most}. Check the summary and the range.",

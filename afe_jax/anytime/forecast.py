@@ -80,7 +80,7 @@ def find_needs(problem: Problem, goal: Goal, costs: Array, state: State, active:
         if split.gradient_variance is not None:
             importance = jnp.hypot(deviation, deviation_of(jnp.sqrt(split.gradient_variance)))
         # Rounding in f differs between compilations. Coarse inputs and counts hide that.
-        remainder = reduce_precision(split.remainder, 11, 5)
+        remainder = reduce_precision(split.remainder * (1 + 2**-7), 11, 6)  # rounded up
         if problem.is_normal and goal.is_decision:
             remainder *= jnp.sqrt(2 * boundaries.linear_level(problem))
         curvature = jnp.where(active, remainder * split.contribution * seen.count, 0)

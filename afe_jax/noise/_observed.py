@@ -67,7 +67,9 @@ class Observed(Noise):
     def reach(self, slope: Array, anchor: Array, seen: Moments, evidence: Evidence) -> Array:
         farthest = jnp.nan_to_num(jnp.maximum(anchor - evidence["low"], evidence["high"] - anchor))
         reach = over_values(times(jnp.abs(slope), farthest))
-        return reach * _pairing(slope, seen, evidence["low"], evidence["high"])
+        return reach * _pairing(
+            slope, seen, evidence["low"], evidence["high"], self.limits() is not None
+        )
 
     def count_events(self, seen: Moments, evidence: Evidence) -> Array | None:
         """(Σx)²/Σx², with x measured from the nearer extreme. A range makes this needless."""
@@ -79,13 +81,13 @@ class Observed(Noise):
 
     def deviation(self, slope: Array, seen: Moments, level: Array, imagined: Numeric) -> Array:
         if (limits := self.limits()) is not None:
-            far_off = imagined * _pairing(slope, seen, *limits) ** 2
+            far_off = imagined * _pairing(slope, seen, *limits, True) ** 2
             return self.declared.deviation(slope, seen, level, far_off)
         variance = quadratic_form(seen.products, slope) / (seen.count - 1)
         return jnp.where(seen.count > 1, jnp.sqrt(variance), jnp.inf)
 
 
-def _pairing(slope: Array, seen: Moments, low: Array, high: Array) -> Numeric:
+def _pairing(slope: Array, seen: Moments, low: Array, high: Array, is_declared: bool) -> Numeric:
     """The share of a·X's spread that is left, as a sample's values partly cancel."""
     if slope.ndim == 1:
         return 1.0
@@ -94,5 +96,6 @@ def _pairing(slope: Array, seen: Moments, low: Array, high: Array) -> Numeric:
     # Values that have always moved as one may yet part: far, if they live at the range's ends.
     widest = (seen.mean - low) * (high - seen.mean)
     at_ends = jnp.where(widest > 0, seen.variance / widest, high > low)
-    least = _LEAST_PAIRING * jnp.sqrt(jnp.where(slope != 0, at_ends, 0).max(axis=-1).clip(max=1))
+    at_ends = jnp.where(slope != 0, at_ends, 0).max(axis=-1).clip(max=1)
+    least = _LEAST_PAIRING * (jnp.sqrt(at_ends) if is_declared else at_ends)
     return jnp.where(pairing > 1e-6, jnp.clip(pairing, least, 1), 1)

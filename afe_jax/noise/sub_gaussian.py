@@ -48,7 +48,12 @@ class SubGaussian(Noise):
         self.keep_given(scale=scale, covariance=covariance)
 
     def is_valid(self) -> Flag:
-        return checks.nonnegative(self.scale).all()
+        valid = checks.nonnegative(self.scale).all()
+        if self.covariance is None:
+            return valid
+        unit = jnp.where(self.scale > 0, self.scale, 1)
+        lifted = self.covariance / outer(unit, unit) + 1e-8 * jnp.eye(unit.shape[-1])[None]
+        return valid & jnp.isfinite(jnp.linalg.cholesky(lifted)).all()
 
     def is_noiseless(self) -> Array:
         return self.scale == 0

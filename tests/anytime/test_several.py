@@ -138,3 +138,12 @@ def test_the_flights_ratio_is_certified_from_few_rows():
 def test_three_metrics_cost_little_more_than_the_dearest():
     dearest = mean_rows(jobs.classifier("recall"), epsilon=0.02)
     assert dearest < mean_rows(jobs.classifier(), epsilon=0.02) < 1.4 * dearest
+
+
+def test_a_traced_matrix_that_is_no_covariance_is_invalid():
+    @jax.jit
+    def run(correlation):
+        oracle = Pairs(afe.noise.SubGaussian(covariance=covariance(correlation)), 0.0)
+        return afe.estimate(linear, oracle, key=keys(1)[0], epsilon=0.1)
+
+    assert run(-1.0).certified and run(-2.0).status == afe.Status.INVALID_ARGUMENT

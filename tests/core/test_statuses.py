@@ -204,6 +204,7 @@ def test_a_summary_that_is_rounded_as_reports_print_it_is_taken(digits):
         samples = np.arange(count) < hits
         mean, variance = (float(format(x, digits)) for x in (samples.mean(), samples.var(ddof=1)))
         study.tell_summary(0, count, mean, variance)
-    assert study.result.pulls[0] + study.reserve[0] == 2100
+        study.tell_summary(0, count, mean, float(format(samples.std(ddof=1), digits)) ** 2)
+    assert study.result.pulls[0] + study.reserve[0] == 4200
     with pytest.raises(ValueError, match="Check the summary"):
         study.tell_summary(0, 30, 0.33, 0.3)

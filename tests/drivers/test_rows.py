@@ -117,7 +117,7 @@ def test_rows_with_several_values_and_named_arms(tmp_path):
     study = afe.Study.from_rows(rate, frame.site, afe.noise.Unknown(), **goal)
     while not study.done:
         rows = study.ask_rows()
-        study.tell_rows(rows, frame.loc[rows, columns])
+        study.tell_rows(rows, {name: frame.loc[rows, name].sort_values() for name in columns})
         study.save(tmp_path / "run.npz")
         study = afe.Study.load(tmp_path / "run.npz", rate)
     assert study.labels.tolist() == ["a", "b"] and study.result.total_pulls < 2500

@@ -42,7 +42,7 @@ def test_order_pieces_and_summaries_do_not_matter():
     while not whole.done:
         batches = [rng.random(count) < rate for count, rate in zip(whole.ask(), RATES, strict=True)]
         parts = [(arm, part) for arm in range(3) for part in np.array_split(batches[arm], 3)]
-        assert pieces.ask().tolist() == whole.ask().tolist()
+        assert pieces.ask().tolist() == summaries.ask().tolist() == whole.ask().tolist()
         for index in rng.permutation(len(parts)):
             pieces.tell(*parts[index])
         for arm, batch in enumerate(map(pd.Series, batches)):
