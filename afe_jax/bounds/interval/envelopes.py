@@ -11,8 +11,6 @@ from afe_jax._core.sums import sums
 from afe_jax.bounds.interval.arithmetic import Range
 from afe_jax.bounds.region import Region, Remainder, coarsen
 
-_ROUNDING = 2.0**-40  # relative, of a sum over the coordinates and of an eigenvalue
-
 
 class Envelope(NamedTuple):
     """On each piece, start ≤ dᵢ ≤ end, the term level + (slopeᵢ + tilt)·dᵢ + bend·dᵢ².
@@ -45,25 +43,11 @@ def from_cells(edges: Array, gradients: Range, slope: Array) -> Envelope:
     return Envelope(*(x.reshape(2, -1, slope.size) for x in fields))
 
 
-def from_quadratic(region: Region, gradient: Range, form: Range, slope: Array) -> Envelope:
-    """For f − f(anchor) = g·d + dᵀQd, with g in `gradient` and Q in `form`.
-
-    Gershgorin's bound moves the products of two coordinates onto the diagonal. Its share for the
-    middle of Q is then cut to what the eigenvalues show to be needed.
-    """
-    scale = jnp.minimum(region.reach, region.axes)
-    weights = jnp.where(jnp.eye(slope.size, dtype=bool), 0, jnp.outer(scale, scale))
-    middle, radius = (weights * x / 2 for x in (form.hi + form.lo, form.hi - form.lo))
-    rows = jnp.abs(middle).sum(axis=1) * (1 + _ROUNDING) + 1e-280
-    normalised = middle / jnp.outer(jnp.sqrt(rows), jnp.sqrt(rows))
-    spectrum = jnp.linalg.eigvalsh(jnp.where(jnp.isfinite(normalised), normalised, 0))
-    shares = jnp.stack([-spectrum[0], spectrum[-1]]) + 1e-9
-    moved = (shares[:, None] * rows[None] + radius.sum(axis=1)[None]) / scale[None] ** 2
-    bend = jnp.stack([-form.lo.diagonal(), form.hi.diagonal()]) + moved
-
+def from_quadratic(region: Region, gradient: Range, bend: Array, slope: Array) -> Envelope:
+    """For g·d + dᵀQd, with g in `gradient` and −diag(bend[0]) ⪯ Q ⪯ diag(bend[1])."""
     least, most, zeros = gradient.lo - slope, gradient.hi - slope, jnp.zeros_like(slope)
     tilt = jnp.stack([-jnp.stack([most, least]), jnp.stack([least, most])])
-    moves = (scale > 0)[None, None]
+    moves = (region.reach > 0)[None, None]
     start, end = jnp.stack([-region.below, zeros])[None], jnp.stack([zeros, region.above])[None]
     terms = (jnp.where(moves, x, 0) for x in (tilt, bend[:, None]))
     return Envelope(*jnp.broadcast_arrays(start, end, 0.0, *terms))

@@ -1,6 +1,7 @@
 """How far f can be from its linear part in a region, by enclosures over parts of the box."""
 
 from dataclasses import replace
+from operator import itemgetter
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from afe_jax.bounds.base import SHELLS, mean_value_remainder, over_shells
 from afe_jax.bounds.interval import envelopes
 from afe_jax.bounds.interval.arithmetic import Range
 from afe_jax.bounds.interval.curvature import enclose_hessian
+from afe_jax.bounds.interval.diagonals import bound_by_diagonals
 from afe_jax.bounds.interval.enclosures import Enclosures, enclose_function
 from afe_jax.bounds.region import Region, Remainder
 
@@ -43,20 +45,27 @@ def general_remainder(f: Objective, region: Region, slope: Array, curved: bool) 
     shells, value = jnp.arange(SHELLS + 1) / SHELLS, f(region.anchor)
     found = over_shells(lambda low, high: enclose_function(f, low, high), region, shells)
     remainder = mean_value_remainder(f, region, slope, *(end[1:] for end in found.gradient))
-    if not curved:
-        return _with_values(remainder, value, found)
+    if curved and (form := _taylor_form(f, region)) is not None:
+        is_continuous = jnp.isfinite(remainder.high - remainder.low)
+        gradient = Range(*(jnp.where(is_continuous, end[0], jnp.nan) for end in found.gradient))
 
+        def bound(bend: Array) -> Remainder:
+            envelope = envelopes.from_quadratic(region, gradient, bend, slope)
+            return envelopes.extremes(envelope, region, slope, value)
+
+        both = jax.vmap(bound)(bound_by_diagonals(form, region))
+        best = _tighter(*(jax.tree.map(itemgetter(i), both) for i in range(2)))
+        contribution = (jnp.maximum(-form.lo, form.hi) @ region.reach) * region.reach
+        remainder = _tighter(remainder, replace(best, contribution=contribution))
+    return _within_range(_with_values(remainder, value, found), region, slope, value)
+
+
+def _taylor_form(f: Objective, region: Region) -> Range | None:
+    """The range of Q = ∫₀¹ (1 − t)·∇²f(anchor + t·d) dt, for which f gains ∇f(anchor)·d + dᵀQd."""
     shells = jnp.arange(_HESSIAN_SHELLS + 1) / _HESSIAN_SHELLS
     hessians = over_shells(lambda low, high: enclose_hessian(f, low, high), region, shells[1:])
-    if hessians is not None:
-        # f − f(anchor) = ∇f(anchor)·d + ∫₀¹ (1 − t)·dᵀ∇²f(anchor + t·d)·d dt.
-        weights = -jnp.diff((1 - shells) ** 2)[:, None, None] / 2
-        is_continuous = jnp.isfinite(remainder.high - remainder.low)
-        form = Range(*((weights * end).sum(axis=0) for end in hessians))
-        gradient = Range(*(jnp.where(is_continuous, end[0], jnp.nan) for end in found.gradient))
-        envelope = envelopes.from_quadratic(region, gradient, form, slope)
-        remainder = _tighter(remainder, envelopes.extremes(envelope, region, slope, value))
-    return _with_values(remainder, value, found)
+    weights = -jnp.diff((1 - shells) ** 2)[:, None, None] / 2
+    return None if hessians is None else Range(*((weights * end).sum(axis=0) for end in hessians))
 
 
 def _tighter(a: Remainder, b: Remainder) -> Remainder:
@@ -78,4 +87,20 @@ def _with_values(remainder: Remainder, value: Array, found: Enclosures) -> Remai
         high=jnp.fmin(remainder.high + above, jnp.inf),
         f_low=jnp.fmax(remainder.f_low - below, found.value.lo[-1]),
         f_high=jnp.fmin(remainder.f_high + above, found.value.hi[-1]),
+    )
+
+
+def _within_range(remainder: Remainder, region: Region, slope: Array, value: Array) -> Remainder:
+    """In a wide box, f's own range says more than its derivatives, which would mislead the plan.
+
+    An infinite remainder stays so: a jump does not shrink with more samples, as a bend does.
+    """
+    least, most = region.span(slope)
+    is_finite = jnp.isfinite(remainder.high - remainder.low)
+    low = jnp.fmax(remainder.low, remainder.f_low - value - most)
+    high = jnp.fmin(remainder.high, remainder.f_high - value - least)
+    return replace(
+        remainder,
+        low=jnp.where(is_finite, low, remainder.low),
+        high=jnp.where(is_finite, high, remainder.high),
     )

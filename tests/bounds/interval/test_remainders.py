@@ -8,7 +8,9 @@ from jax import lax
 
 import afe_jax as afe
 from afe_jax._core.objective import bind
+from afe_jax.bounds.interval.arithmetic import Range
 from afe_jax.bounds.interval.curvature import enclose_hessian
+from afe_jax.bounds.interval.diagonals import bound_by_diagonals
 from afe_jax.bounds.region import Region
 from tests.bounds.interval.checks import QUICK, SIZE
 from tests.bounds.interval.test_rules import CASES
@@ -75,6 +77,22 @@ def test_the_remainder_holds_every_point(name):
             for i in np.flatnonzero(~holds)[:3]
         ]
         assert high[0] - low[0] < most * np.ptp(points[0])
+
+
+def test_the_diagonals_bound_every_matrix_in_the_range():
+    rng = np.random.default_rng(2)
+    middle, radius, corner = (x + x.mT for x in rng.normal(size=(3, REGIONS, SIZE, SIZE)))
+    radius = np.abs(radius) * rng.choice([0, 0.1, 3], (REGIONS, 1, 1))
+    axes = rng.uniform(0.1, 3, (REGIONS, SIZE))
+
+    def bound(low, high, axes):
+        region = Region(0 * axes, -(axes**2), axes, axes, -1.0, 1.0, 9.0, True, None)
+        return bound_by_diagonals(Range(low, high), region)
+
+    bends = jax.jit(jax.vmap(bound), compiler_options=QUICK)(middle - radius, middle + radius, axes)
+    form = (middle + np.sign(corner) * radius)[:, None, None] * np.array([-1, 1])[:, None, None]
+    spare = np.linalg.eigvalsh(np.asarray(bends)[..., None] * np.eye(SIZE) - form)[..., 0]
+    assert spare.min() > -1e-12 and np.median(spare[radius.sum((1, 2)) == 0]) < 1e-3
 
 
 QUICK_CASES = ["logsumexp", "max", "clamp", "xlogy", "arctan2", "normal quantile"]
