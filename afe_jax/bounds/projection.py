@@ -85,7 +85,8 @@ def project_to_slab(
     unconstrained = least * along
 
     def excess(angle: Array, level: Array) -> Array:
-        return jnp.clip(angle - unconstrained, level - slab.high, level - slab.low)
+        found = jnp.clip(angle - unconstrained, level - slab.high, level - slab.low)
+        return jnp.where(jnp.abs(found) < 1e-12, 0, found)  # or rounding would pick the bracket
 
     def share(low: _Try, high: _Try) -> Array:
         return jnp.clip(-low.excess / jnp.maximum(high.excess - low.excess, TINY), 0, 1)

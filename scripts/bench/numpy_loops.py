@@ -4,12 +4,15 @@ Each is written for its own f, with bounds in closed form, and checks nothing. T
 (value, samples drawn). Symbols follow docs/derivation.md, and constants afe_jax/anytime.
 """
 
+from collections.abc import Callable
 from math import log, sqrt
 from typing import Any
 
 import numpy as np
 
 Array = Any
+# (c, reach) -> f(c), ∇f(c), b and a, where f exceeds its tangent plane by a‖d‖² to Σ bᵢdᵢ².
+Expansion = Callable[[Array, Array], tuple[float, Array, Array, float]]
 DELTA = 0.01
 
 
@@ -33,32 +36,56 @@ def paper_squared_norm(rng: np.random.Generator, mu: Array, epsilon: float) -> t
 def anytime_squared_norm(
     rng: np.random.Generator, mu: Array, epsilon: float
 ) -> tuple[float, float]:
-    """`afe.estimate` for unit Gaussian noise, where h(c + d) = (2c − ā)·d + ‖d‖²."""
+    return _anytime_convex(rng, mu, epsilon, _expand_squared_norm)
+
+
+def anytime_soft_maximum(
+    rng: np.random.Generator, mu: Array, epsilon: float
+) -> tuple[float, float]:
+    return _anytime_convex(rng, mu, epsilon, _expand_soft_maximum)
+
+
+def _expand_squared_norm(c: Array, reach: Array) -> tuple[float, Array, Array, float]:
+    return c @ c, 2 * c, 1.0, 1.0
+
+
+def _expand_soft_maximum(c: Array, reach: Array) -> tuple[float, Array, Array, float]:
+    """log Σ wᵢ·exp(dᵢ) − w·d is at most Σ wᵢ(exp(dᵢ) − 1 − dᵢ)."""
+    weights = np.exp(c)
+    gradient = weights / (total := weights.sum())
+    return log(total), gradient, gradient * (np.expm1(reach) - reach) / reach**2, 1e-300
+
+
+def _anytime_convex(
+    rng: np.random.Generator, mu: Array, epsilon: float, expand: Expansion
+) -> tuple[float, float]:
+    """`afe.estimate` for unit Gaussian noise and a convex f."""
     n, level = mu.size, log(2 / (0.95 * DELTA))
     box_level, ball_level = log(6 * n * 32 * 20 / DELTA), log(2 * 32 * 20 / DELTA)
     pulls, total, slope_sum = np.zeros((3, n))
-    counts, mean = np.ones(n), 0 * mu
+    counts, gradient = np.ones(n), 0 * mu
     bet, weight, gain, penalty = 0.0, 0.0, 0.0, 0.0
     while True:
         batch = mu + rng.standard_normal(n) / np.sqrt(counts)
-        stake = 2 * bet * mean
+        stake = bet * gradient
         weight, gain = weight + bet, gain + stake @ batch
         penalty += stake @ (stake / counts) / 2
         slope_sum += stake
         pulls += counts
         total += counts * batch
         mean = total / pulls
-        gradient, value = 2 * mean, mean @ mean
 
         t = _snap(np.sqrt(2 * box_level / pulls))
         reach = box_level / (t * pulls) + t / 2
+        value, gradient, most_bend, least_bend = expand(mean, reach)
         typical = np.exp(np.log(pulls + 1).mean())
         rho = _snap(sqrt(typical / (1 + 2 * sqrt(ball_level / n) + 2 * ball_level / n))) ** 2
         axes = np.sqrt((pulls + rho) * (np.log1p(pulls / rho).sum() + 2 * ball_level)) / pulls
         tilt = gradient - slope_sum / weight if weight else 0 * mean
         lean = min(np.abs(tilt) @ reach, sqrt((tilt * axes) @ (tilt * axes)))
-        contribution = reach**2
-        fall, rise = min(lean, tilt @ tilt / 4), lean + min(contribution.sum(), axes.max() ** 2)
+        contribution = most_bend * reach**2
+        fall = min(lean, float(tilt @ tilt) / (4 * least_bend))
+        rise = lean + min(contribution.sum(), (most_bend * axes**2).max())
         remainder = (fall + rise) / 2
         if weight and (level + penalty) / weight + remainder <= epsilon:
             return value + (gain - slope_sum @ mean) / weight + (rise - fall) / 2, pulls.sum()

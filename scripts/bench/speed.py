@@ -30,6 +30,20 @@ def estimate_norm(key: jax.Array, instance: Any, bounds: Any = None) -> afe.Resu
     return afe.estimate(sum_of_squares, oracle, key=key, epsilon=1e-2, bounds=bounds)
 
 
+def estimate_soft_maximum(key: jax.Array, instance: Any, guarantee: str) -> afe.Result:
+    oracle = afe.oracles.Gaussian(5 * instance[0])
+    return afe.estimate(jax.nn.logsumexp, oracle, key=key, epsilon=1e-3, guarantee=guarantee)
+
+
+def soft_maximum_race(guarantee: str) -> Race:
+    """Both guarantees race one loop, which has a proof and a closed form."""
+    return Race(
+        partial(estimate_soft_maximum, guarantee=guarantee),
+        lambda rng, x: numpy_loops.anytime_soft_maximum(rng, 5 * x[0], 1e-3),
+        target=0,
+    )
+
+
 RACES = {
     "the paper's squared norm, practical tuning, ε = 1e-4": Race(
         lambda key, x: afe.paper.estimate_squared_norm(
@@ -46,8 +60,10 @@ RACES = {
     "the same with `separable=False`, which runs the search that a general f needs": Race(
         partial(estimate_norm, bounds=afe.bounds.ProjectedGradient(separable=False)),
         lambda rng, x: numpy_loops.anytime_squared_norm(rng, 20 * x[0], 1e-2),
-        target=0,
+        target=3,
     ),
+    "`afe.estimate`, soft maximum, ε = 1e-3": soft_maximum_race("proved"),
+    'the same with `guarantee="normal"`': soft_maximum_race("normal"),
     "`afe.estimate`, strata, ε = 2e-4": Race(
         lambda key, x: afe.estimate(
             weighted_sum, afe.oracles.Bernoulli(x[0] / 2), key=key, epsilon=2e-4, args=(x[1],)
