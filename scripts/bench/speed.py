@@ -23,6 +23,7 @@ class Race(NamedTuple):
     ours: Callable[[jax.Array, Any], afe.Result]
     loop: Callable[[np.random.Generator, Any], tuple[float, float]]
     target: float
+    loop_samples: float = 1.0  # ÷ ours. The loops have no hinge, and no normal guarantee.
 
 
 def estimate_norm(key: jax.Array, instance: Any, bounds: Any = None) -> afe.Result:
@@ -35,12 +36,13 @@ def estimate_soft_maximum(key: jax.Array, instance: Any, guarantee: str) -> afe.
     return afe.estimate(jax.nn.logsumexp, oracle, key=key, epsilon=1e-3, guarantee=guarantee)
 
 
-def soft_maximum_race(guarantee: str) -> Race:
+def soft_maximum_race(guarantee: str, loop_samples: float) -> Race:
     """Both guarantees race one loop, which has a proof and a closed form."""
     return Race(
         partial(estimate_soft_maximum, guarantee=guarantee),
         lambda rng, x: numpy_loops.anytime_soft_maximum(rng, 5 * x[0], 1e-3),
         target=0,
+        loop_samples=loop_samples,
     )
 
 
@@ -56,14 +58,16 @@ RACES = {
         estimate_norm,
         lambda rng, x: numpy_loops.anytime_squared_norm(rng, 20 * x[0], 1e-2),
         target=3,
+        loop_samples=1.25,
     ),
     "the same with `separable=False`, which runs the search that a general f needs": Race(
         partial(estimate_norm, bounds=afe.bounds.ProjectedGradient(separable=False)),
         lambda rng, x: numpy_loops.anytime_squared_norm(rng, 20 * x[0], 1e-2),
         target=3,
+        loop_samples=1.25,
     ),
-    "`afe.estimate`, soft maximum, ε = 1e-3": soft_maximum_race("proved"),
-    'the same with `guarantee="normal"`': soft_maximum_race("normal"),
+    "`afe.estimate`, soft maximum, ε = 1e-3": soft_maximum_race("proved", 1.25),
+    'the same with `guarantee="normal"`': soft_maximum_race("normal", 1.7),
     "`afe.estimate`, strata, ε = 2e-4": Race(
         lambda key, x: afe.estimate(
             weighted_sum, afe.oracles.Bernoulli(x[0] / 2), key=key, epsilon=2e-4, args=(x[1],)

@@ -15,7 +15,7 @@ def test_the_numpy_loop_matches_in_samples_and_answers(name):
     instances, rng = draw_instances(100), np.random.default_rng(0)
     ours = jax.jit(jax.vmap(RACES[name].ours))(keys(100), instances)
     values, pulls = np.transpose([RACES[name].loop(rng, x) for x in zip(*instances, strict=True)])
-    assert np.median(pulls / ours.total_pulls) == pytest.approx(1, abs=0.1)
+    assert np.median(pulls / ours.total_pulls) == pytest.approx(RACES[name].loop_samples, rel=0.1)
     assert np.mean(abs(values - ours.value) <= ours.high - ours.low) > 0.95
 
 
