@@ -85,7 +85,7 @@ def judge_search(
     """`signs` is what a search saw in the box from `low` to `high`."""
     _, gradient, noise = _at_center(f, anchor)
     has_spike = signs.has_spike(noise)
-    if (enclosure := enclose_value(f, low, high)) is None:
+    if (enclosure := enclose_value(f, jnp.asarray(low), jnp.asarray(high))) is None:
         corners = jnp.stack([jnp.where(gradient > 0, *ends) for ends in [(low, high), (high, low)]])
         in_doubt = (has_spike | signs.is_rough(_POLE, noise)) & (fewest_samples < _FEW_WITHOUT_RULE)
         in_doubt |= _finds_pole(f, anchor, corners - anchor[None], noise)
@@ -98,6 +98,7 @@ def judge_search(
 
 def may_lie_in_box(f: Objective, low: Array, high: Array, places: Array) -> Array:
     """Judged on rays from the centre to `places` in the unit cube, and to the steepest corners."""
+    low, high = jnp.asarray(low), jnp.asarray(high)
     center, reach = low / 2 + high / 2, (1 - MARGIN) * (high / 2 - low / 2)
     value, gradient, noise = _at_center(f, center)
     steepest = jnp.stack([jnp.sign(gradient), -jnp.sign(gradient)])
@@ -152,4 +153,4 @@ def _finds_pole(f: Objective, start: Array, steps: Array, noise: Array) -> Array
         is_steep = (right[0] - left[0]) * (jnp.abs(left[2]) + jnp.abs(right[2])) > faded
         return ((bend(left, right) > faded) & is_steep) | ~jnp.isfinite(left[1] + right[1])
 
-    return jax.vmap(on_ray)(steps).any()
+    return jnp.any(jax.vmap(on_ray)(steps))

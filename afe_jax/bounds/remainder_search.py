@@ -78,10 +78,10 @@ def search_remainder(
     f_fall, f_rise = (faces + excess) * (1 + MARGIN * jnp.sign(faces + excess) * ~is_thin)
 
     floor, ceiling = terrain.walls
-    box = (region.anchor + wall * terrain.axes for wall in (floor, ceiling))
+    low, high = (region.anchor + wall * terrain.axes for wall in (floor, ceiling))
     signs = jax.tree.map(lambda x: jnp.maximum(*x), found.signs)
     in_doubt, lowest, highest = poles.judge_search(
-        f, region.anchor, *box, signs, region.fewest_samples
+        f, region.anchor, low, high, signs, region.fewest_samples
     )
     f_low = jnp.minimum(terrain.value - f_fall, jnp.where(in_doubt, lowest, jnp.inf))
     f_high = jnp.maximum(terrain.value + f_rise, jnp.where(in_doubt, highest, -jnp.inf))

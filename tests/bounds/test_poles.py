@@ -1,5 +1,7 @@
 """The guard against poles must stop wrong answers, and its false alarms must not stall a run."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,8 +48,8 @@ def cone(y):
     return jnp.sqrt(y[0] * y[0] - y[0] * y[1] + y[1] * y[1])
 
 
-def run_many(method, f, means, epsilons):
-    oracle = afe.oracles.Gaussian(means)
+def run_many(method, f, means, epsilons, known_scale=True):
+    oracle = afe.oracles.Gaussian(means, known_scale=known_scale)
     run = over_keys(lambda key, epsilon: method(f, oracle, key=key, epsilon=epsilon))
     return [run(keys(200), float(epsilon)) for epsilon in epsilons]
 
@@ -74,13 +76,13 @@ def test_estimates_near_a_pole(f, means, epsilons):
 
 
 @SLOW
-@pytest.mark.parametrize("algorithm", ["estimate", "estimate_heteroskedastic"])
-def test_the_papers_estimates_near_a_pole(algorithm):
-    def method(*arguments, **options):
-        extra = {"lipschitz": 0.0} if algorithm == "estimate" else {}
-        return getattr(afe.paper, algorithm)(*arguments, **options, **extra)
-
-    for result in run_many(method, inverse_square, [0.05], [5, 300]):
+@pytest.mark.parametrize(
+    ("method", "known_scale"),
+    [(afe.paper.estimate, True), (afe.paper.estimate_heteroskedastic, False)],
+)
+def test_the_papers_estimates_near_a_pole(method, known_scale):
+    method = partial(method, lipschitz=0.0)  # so that only the gradient's range holds it back
+    for result in run_many(method, inverse_square, [0.05], [5, 300], known_scale):
         assert result.ok.all()
         assert_rate_at_most(~holds(result, 400), 0.01)
 
