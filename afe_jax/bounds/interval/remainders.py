@@ -16,7 +16,7 @@ from afe_jax.bounds.interval.diagonals import bound_by_diagonals
 from afe_jax.bounds.interval.enclosures import Enclosures, enclose_function
 from afe_jax.bounds.region import Region, Remainder
 
-_CELLS = 12  # on each side of the anchor
+_CELLS = 24  # on each side of the anchor
 _HESSIAN_SHELLS = 8
 
 
