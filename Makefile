@@ -22,7 +22,7 @@ test-slow: $(VENV)/.with-dev
 
 # The other tests compile with quicker XLA flags than users have.
 test-default-flags: $(VENV)/.with-dev
-	XLA_FLAGS="" $(RUN) pytest -n 2 --dist loadfile \
+	XLA_FLAGS="" $(RUN) pytest -n 2 -m "" \
 		tests/anytime/test_coverage.py tests/paper/test_coverage.py $(ARGS)
 
 lint: $(VENV)/.with-dev

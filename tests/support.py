@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from scipy import stats
 
 ROOT = Path(__file__).parent.parent
@@ -26,6 +27,11 @@ def over_keys(run):
 def one_by_one(run):
     """`over_keys`, for oracles whose work follows the samples drawn only outside vmap."""
     return jax.jit(lambda keys, *rest: jax.lax.map(lambda key: run(key, *rest), keys))
+
+
+def only_quick(names, quick, mark=pytest.mark.end_to_end):
+    """Parameters, of which `make test` runs the `quick` ones: each compiles for seconds."""
+    return [name if name in quick else pytest.param(name, marks=mark) for name in names]
 
 
 def holds(result, truth):

@@ -11,7 +11,7 @@ import pytest
 import afe_jax as afe
 from afe_jax._drivers import steps
 from afe_jax.oracles import Bernoulli, Gaussian
-from tests.support import KEY, assert_same_run, keys
+from tests.support import KEY, assert_same_run, keys, only_quick
 
 WEIGHTS = np.linspace(-1, 2, 6)
 
@@ -47,7 +47,7 @@ ENTRY_POINTS = {
 }
 
 
-@pytest.mark.parametrize("name", ENTRY_POINTS)
+@pytest.mark.parametrize("name", only_quick(ENTRY_POINTS, ["corollary 1", "algorithm 3"]))
 def test_500_vmapped_runs_equal_single_runs_that_compile_once(name, monkeypatch):
     run, rng = ENTRY_POINTS[name], np.random.default_rng(0)
     inputs = (

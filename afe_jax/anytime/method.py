@@ -47,6 +47,8 @@ class Anytime(Node):
             finish = jnp.where(self.schedule.is_hosted | is_late, jnp.inf, finish)
         finish = jnp.where(state.progress.running, finish, -jnp.inf)
         state = update.update(self.problem, state, batch, finish)
+        if self.goal.is_decision:  # its many short rounds keep ā near the gradient anyway
+            state = replace(state, split=replace(state.split, slope=state.split.gradient))
         return self.judge(ties.record(self.problem, state, batch))
 
     def judge(self, state: State) -> State:

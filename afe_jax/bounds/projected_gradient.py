@@ -85,7 +85,7 @@ class ProjectedGradient(Bounds):
         return f.structure.separable if self.separable is None else self.separable
 
     def maximize(self, landscape: Landscape, low: Array, high: Array) -> Array:
-        """The greatest height seen on climbs from all starts; NaN if any height was NaN.
+        """The greatest height seen on climbs from all starts; infinite if any height was NaN.
 
         Each coordinate steps by a share of its own side of the box, halved when its slope
         changes sign. So the scales of f and of the box do not matter.
@@ -110,7 +110,8 @@ class ProjectedGradient(Bounds):
             walker = (y, jnp.full(n, 0.5 / self.starts, float), jnp.zeros(n))
             return jax.lax.scan(best_so_far, (walker, floor), length=self.steps)[0][1]
 
-        return jax.vmap(climb)(_starting_points(self.starts, n)).max(axis=0)
+        heights = jax.vmap(climb)(_starting_points(self.starts, n))
+        return jnp.where(jnp.isnan(heights), jnp.inf, heights).max(axis=0)  # max may drop a NaN
 
 
 def _starting_points(count: int, n: int) -> Array:

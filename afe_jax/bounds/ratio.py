@@ -53,7 +53,7 @@ def ratio_remainder(f: Objective, region: Region, slope: Array) -> Remainder:
             x / (share + side * jnp.sign(x) * pad)
             for x, side in ((top + rest_low, 1), (top + rest_high, -1))
         )
-        is_clear = (share > 2 * pad).all()
+        is_clear = ((share > 2 * pad) & ~jnp.isnan(least) & ~jnp.isnan(most)).all()
         return jnp.where(is_clear, least.min(), -jnp.inf), jnp.where(is_clear, most.max(), jnp.inf)
 
     lows, highs = jax.vmap(extremes)(jnp.stack([0, b_along]))

@@ -17,6 +17,7 @@ from afe_jax._core.seldom import seldom
 from afe_jax._core.sums import total
 from afe_jax.bounds import poles
 from afe_jax.bounds.climb import Climber, Terrain, climb, climb_in_slab, long_step, set_out
+from afe_jax.bounds.interval.enclosures import enclose_value
 from afe_jax.bounds.projection import Walls, as_slab
 from afe_jax.bounds.region import MARGIN, Region, Remainder, coarsen
 
@@ -86,11 +87,15 @@ def search_remainder(
     f_low = jnp.minimum(terrain.value - f_fall, jnp.where(in_doubt, lowest, jnp.inf))
     f_high = jnp.maximum(terrain.value + f_rise, jnp.where(in_doubt, highest, -jnp.inf))
     is_finite = jnp.isfinite(fall + rise)
+    f_low, f_high = jnp.where(is_finite, f_low, -jnp.inf), jnp.where(is_finite, f_high, jnp.inf)
+    # Where a gradient is infinite at the edge, the split is poor and f's own range is far tighter.
+    if (enclosure := enclose_value(f, region.low, region.high)) is not None:
+        f_low, f_high = jnp.fmax(f_low, enclosure.lo), jnp.fmin(f_high, enclosure.hi)
     return Remainder(
         low=jnp.where(is_finite & ~in_doubt, -fall, -jnp.inf),
         high=jnp.where(is_finite & ~in_doubt, rise, jnp.inf),
-        f_low=jnp.where(is_finite, f_low, -jnp.inf),
-        f_high=jnp.where(is_finite, f_high, jnp.inf),
+        f_low=f_low,
+        f_high=f_high,
         contribution=coarsen((found.drift[0] + found.drift[1]) * jnp.maximum(-floor, ceiling)),
         # Coarse hints keep rounding from growing round by round.
         hints=jnp.where(is_finite, reduce_precision(found.summits, 11, 5), first_hints(f.size)),

@@ -11,10 +11,20 @@ from afe_jax._core.moments import Moments
 from afe_jax._core.parameters import as_parameter
 from afe_jax.noise.base import Box, Evidence, Noise, Step, snap
 
+_TERMS = 12
+
 
 def psi(x: Array) -> Array:
     """−log(1 − x) − x, by an upper bound where the difference would cancel."""
     return jnp.where(x < 1e-3, x**2 * (0.5 + x / (3 * (1 - x))), -jnp.log1p(-x) - x)
+
+
+def psi_over_square(x: Array) -> Array:
+    """An upper bound on ψ(x)/x², within 1e-4 of it up to the cap. A logarithm costs far more."""
+    series = 1 / (_TERMS * (1 - x))
+    for k in range(_TERMS - 1, 1, -1):
+        series = 1 / k + x * series
+    return jnp.where(x < 1, series, jnp.inf)
 
 
 class Bounded(Noise):
@@ -76,7 +86,7 @@ class Bounded(Noise):
         reach = step.sharpness * self.reach(b, step.anchor, batch, {})
         offset = over_values(b * (batch.mean - step.anchor))
         squares = quadratic_form(batch.products, b) + batch.count * offset**2
-        return jnp.where(reach > 1e-100, psi(reach) / reach**2, 0.5) * squares
+        return psi_over_square(reach) * squares
 
     def reach(self, slope: Array, anchor: Array, seen: Moments, evidence: Evidence) -> Array:
         """The greatest |a·(X − c)|."""

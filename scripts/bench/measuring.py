@@ -18,8 +18,6 @@ class Row(NamedTuple):
     measured: str
     figure: float
     unit: str
-    at_least: float = 0.0
-    at_most: float = np.inf
 
     def cells(self) -> list[str]:
         return [self.name, self.measured, f"{self.figure:.3g}{self.unit}"]

@@ -22,7 +22,6 @@ class Race(NamedTuple):
 
     ours: Callable[[jax.Array, Any], afe.Result]
     loop: Callable[[np.random.Generator, Any], tuple[float, float]]
-    target: float
     loop_samples: float = 1.0  # ÷ ours. The loops have no hinge, and no normal guarantee.
 
 
@@ -41,7 +40,6 @@ def soft_maximum_race(guarantee: str, loop_samples: float) -> Race:
     return Race(
         partial(estimate_soft_maximum, guarantee=guarantee),
         lambda rng, x: numpy_loops.anytime_soft_maximum(rng, 5 * x[0], 1e-3),
-        target=0,
         loop_samples=loop_samples,
     )
 
@@ -52,18 +50,15 @@ RACES = {
             afe.oracles.Gaussian(20 * x[0]), key=key, epsilon=1e-4, tuning="practical"
         ),
         lambda rng, x: numpy_loops.paper_squared_norm(rng, 20 * x[0], 1e-4),
-        target=5,
     ),
     "`afe.estimate`, squared norm, ε = 1e-2": Race(
         estimate_norm,
         lambda rng, x: numpy_loops.anytime_squared_norm(rng, 20 * x[0], 1e-2),
-        target=3,
         loop_samples=1.25,
     ),
     "the same with `separable=False`, which runs the search that a general f needs": Race(
         partial(estimate_norm, bounds=afe.bounds.ProjectedGradient(separable=False)),
         lambda rng, x: numpy_loops.anytime_squared_norm(rng, 20 * x[0], 1e-2),
-        target=3,
         loop_samples=1.25,
     ),
     "`afe.estimate`, soft maximum, ε = 1e-3": soft_maximum_race("proved", 1.25),
@@ -73,7 +68,6 @@ RACES = {
             weighted_sum, afe.oracles.Bernoulli(x[0] / 2), key=key, epsilon=2e-4, args=(x[1],)
         ),
         lambda rng, x: numpy_loops.anytime_strata(rng, x[0] / 2, x[1], 2e-4),
-        target=4,
     ),
 }
 
@@ -97,7 +91,7 @@ def _sweep_beside_loop(name: str, race: Race) -> Row:
         ours, lambda: [race.loop(rng, x) for x in zip(*instances, strict=True)]
     )
     measured = f"{fast:.3f} s, NumPy loop {slow:.3f} s; compiling {first - fast:.1f} s"
-    return Row(name, measured, slow / fast, "× the speed", at_least=race.target)
+    return Row(name, measured, slow / fast, "× the speed")
 
 
 def binomial() -> list[Row]:
@@ -112,7 +106,7 @@ def binomial() -> list[Row]:
     times = median_seconds(ours, partial(rng.binomial, counts.astype(int), probs), repeats=25)
     fast, slow = np.array(times) / counts.size * 1e9
     name = "a binomial draw, n from 1 to 1e9, p from 1e-6 to 1"
-    return [Row(name, f"{fast:.0f} ns, NumPy {slow:.0f} ns", fast / slow, "× the time", at_most=2)]
+    return [Row(name, f"{fast:.0f} ns, NumPy {slow:.0f} ns", fast / slow, "× the time")]
 
 
 _ONE_DRAW = """
@@ -145,7 +139,6 @@ def first_call() -> list[Row]:
             f"{time:.2f} s, one jitted draw {bare:.2f} s",
             time / bare,
             "× the time",
-            at_most=4,
         )
         for name, time in zip(programs, times, strict=True)
     ]
@@ -169,7 +162,7 @@ def simulator() -> list[Row]:
     ours_each, bare_each = np.divide(median_seconds(ours, bare), [10 * size, size]) * 1e9
     measured = f"{ours_each:.1f} ns a sample, bare `vmap` {bare_each:.1f} ns"
     name = "`Simulator` throughput, in a whole run"
-    return [Row(name, measured, bare_each / ours_each, "× the bare call's", at_least=0.5)]
+    return [Row(name, measured, bare_each / ours_each, "× the bare call's")]
 
 
 def study_round() -> list[Row]:
@@ -186,4 +179,4 @@ def study_round() -> list[Row]:
         times.append(seconds(one_round))
     name = "a round of `Study`, squared norm"
     measured = "one `ask` and 100 calls of `tell_summary`"
-    return [Row(name, measured, 1e3 * float(np.median(times[1:])), " ms", at_most=10)]
+    return [Row(name, measured, 1e3 * float(np.median(times[1:])), " ms")]

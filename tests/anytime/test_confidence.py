@@ -9,7 +9,7 @@ import afe_jax as afe
 from afe_jax._core.problem import Problem
 from afe_jax._drivers import steps
 from afe_jax.anytime import confidence, update
-from afe_jax.noise.bounded import psi
+from afe_jax.noise.bounded import psi, psi_over_square
 from scripts import jobs
 from scripts.problems import sum_of_squares
 from tests.support import assert_rate_at_most, keys, over_keys
@@ -69,3 +69,8 @@ def test_psi_is_an_upper_bound_that_does_not_cancel():
     series = sum(x**k / k for k in range(2, 120))
     ratio = psi(x) / series
     assert np.all((ratio > 1 - 1e-12) & (ratio < 1 + 1e-6))
+    ratio = x**2 * psi_over_square(x) / series
+    assert (
+        np.all((ratio > 1 - 1e-12) & (ratio < 1 + 1e-4))
+        and psi_over_square(np.array(1.5)) == np.inf
+    )

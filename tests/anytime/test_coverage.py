@@ -7,8 +7,9 @@ from scipy import stats
 
 import afe_jax as afe
 from scripts.problems import Case, sum_of_squares, weighted_sum
-from tests.support import assert_rate_at_most, ever_misses, holds, keys, over_keys
+from tests.support import assert_rate_at_most, ever_misses, holds, keys, only_quick, over_keys
 
+slow = pytest.mark.slow  # `make test-default-flags` runs these too
 RUNS = 3000
 HINGE_ERRORS = stats.norm.pdf(stats.norm.isf(0.15)) / 0.15  # the mean of a normal's top δ/2, at 0.3
 MEANS, SCALE = np.array([-3.0, 1.5, 0.2, 0.0]), np.array([2.0, 0.5, 3.0, 0.05])
@@ -24,7 +25,9 @@ def curved(mu):
     return mu[0] * mu[1] - jnp.exp(mu[2] / 2) + jnp.sin(2 * mu[3])
 
 
-@pytest.mark.parametrize("linear", [True, False], ids=["linear", "curved"])
+@pytest.mark.parametrize(
+    "linear", [True, pytest.param(False, marks=slow)], ids=["linear", "curved"]
+)
 @pytest.mark.parametrize("noise", ORACLES)
 def test_every_round_of_an_estimate_covers(noise, linear):
     f, oracle, args = case = (
@@ -53,6 +56,7 @@ def test_every_round_of_an_estimate_covers(noise, linear):
     assert least * expected <= (~holds(result, case.truth)).mean() <= most * expected
 
 
+@slow
 @pytest.mark.parametrize("noise", ORACLES)
 def test_a_threshold_test_covers_and_decides_rightly(noise):
     case = Case(curved, ORACLES[noise])
@@ -105,7 +109,7 @@ BOUNDS = {
 }
 
 
-@pytest.mark.parametrize("name", BOUNDS)
+@pytest.mark.parametrize("name", only_quick(BOUNDS, ["closed form"], slow))
 def test_the_remainder_alone_covers_at_a_zero_gradient(name):
     bounds = BOUNDS[name]
     oracle = afe.oracles.Gaussian(np.zeros(20), np.geomspace(0.3, 3, 20))
@@ -115,6 +119,6 @@ def test_the_remainder_alone_covers_at_a_zero_gradient(name):
         )
     )
     result = run(keys(1000))
-    assert result.ok.all() and np.all(result.certified == (name in ("closed form", "Interval")))
+    assert result.ok.all() and np.all(result.certified == (name != "search"))
     assert ever_misses(result, 0.0).mean() <= 0.3
     assert np.median(result.total_pulls) < 2e6

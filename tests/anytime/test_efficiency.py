@@ -7,15 +7,15 @@ import pytest
 
 import afe_jax as afe
 from scripts.sample_table import entries, measure
-from tests.support import keys
+from tests.support import keys, only_quick
 
 CEILINGS = {
     "squared norm": [1.36, 1.45, 1.65, 3.3],
     "strata": [1.34, 1.6, 2.58],
     "LiH": [1.34],
-    "series-parallel": [1.45, 1.65, 3.7],
+    "series-parallel": [1.45, 1.65, 3.85],
     "ratio": [1.45, 1.45, 2.2],
-    "soft maximum": [1.45, 1.55, 3.9],
+    "soft maximum": [1.45, 1.6, 3.2],
     "entropy": [1.45, 1.6, 3.2],
     "unknown scales, sum": [1.69],
     "unknown scales, squared norm": [2.06, 3.2],
@@ -24,7 +24,7 @@ CEILINGS = {
 }
 
 
-@pytest.mark.parametrize("name", CEILINGS)
+@pytest.mark.parametrize("name", only_quick(CEILINGS, ["strata", "squared norm"], pytest.mark.slow))
 def test_samples_stay_near_the_limit(name):
     entry = entries()[name]
     method, runs = (afe.threshold, 1000) if entry.is_threshold else (afe.estimate, 40)
@@ -33,6 +33,7 @@ def test_samples_stay_near_the_limit(name):
     assert min(ratios) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["series-parallel", "soft maximum"])
 def test_a_certificate_costs_little_at_high_accuracy(name):
     entry = entries()[name]

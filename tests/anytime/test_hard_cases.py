@@ -8,7 +8,7 @@ from jax.scipy.special import entr
 import afe_jax as afe
 from afe_jax.oracles import Bernoulli, Gaussian
 from scripts.problems import weighted_sum
-from tests.support import KEY, assert_rate_at_most, ever_misses, holds, keys, over_keys
+from tests.support import KEY, assert_rate_at_most, ever_misses, holds, keys, only_quick, over_keys
 
 HUGE = Gaussian([1e9, 1e9 + 3, -1e9], known_scale=False)
 SPREAD = np.geomspace(1e-6, 1e6, 7)
@@ -54,7 +54,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", only_quick(CASES, ["a rare denominator", "means near 1e9"]))
 def test_converges_and_covers(name):
     f, oracle, epsilon, truth, cap = CASES[name]
     run = over_keys(

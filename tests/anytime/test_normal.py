@@ -8,10 +8,18 @@ import pytest
 import afe_jax as afe
 from scripts import jobs, problems
 from scripts.problems import Case
-from tests.support import KEY, assert_rate_at_most, ever_misses, holds, keys, one_by_one, over_keys
+from tests.support import (
+    KEY,
+    assert_rate_at_most,
+    ever_misses,
+    holds,
+    keys,
+    one_by_one,
+    only_quick,
+    over_keys,
+)
 
 NONLINEAR = problems.nonlinear()
-slow = pytest.mark.slow
 
 # the problem, ε (or the limit, if over 100), and a cap on the mean samples ÷ limit at δ = 0.01
 CASES = {
@@ -29,9 +37,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [name if i < 5 else pytest.param(name, marks=slow) for i, name in enumerate(CASES)]
-)
+@pytest.mark.parametrize("name", only_quick(CASES, list(CASES)[:5], pytest.mark.slow))
 def test_it_is_near_the_limit_and_covers(name):
     case, caps = CASES[name]
 

@@ -8,7 +8,15 @@ from scipy import stats
 
 import afe_jax as afe
 from scripts import jobs
-from tests.support import assert_rate_at_most, ever_misses, holds, keys, one_by_one, over_keys
+from tests.support import (
+    assert_rate_at_most,
+    ever_misses,
+    holds,
+    keys,
+    one_by_one,
+    only_quick,
+    over_keys,
+)
 
 MEANS, WEIGHTS = np.array([[1.0, 2.0], [3.0, 2.5]]), np.array([[1.0, -0.5], [2.0, 1.0]])
 
@@ -69,7 +77,7 @@ SOURCES = {
 }
 
 
-@pytest.mark.parametrize("name", SOURCES)
+@pytest.mark.parametrize("name", only_quick(SOURCES, ["unknown", "bounded", "normal"]))
 def test_values_that_depend_on_each_other(name):
     make, f, limit, cap = SOURCES[name]
 
@@ -89,7 +97,7 @@ def test_values_that_depend_on_each_other(name):
         assert result.total_pulls.mean() < cap * limit
 
 
-@pytest.mark.parametrize("guarantee", ["proved", "normal"])
+@pytest.mark.parametrize("guarantee", only_quick(["proved", "normal"], ["normal"]))
 def test_a_dozen_outputs_hold_together(guarantee):
     units, rates = np.geomspace(1, 1e4, 12), np.linspace(0.1, 0.6, 12)
     oracle, epsilon = afe.oracles.Bernoulli(rates), 1e-3 * units
@@ -135,6 +143,7 @@ def test_the_flights_ratio_is_certified_from_few_rows():
     assert mean_rows(jobs.flight_speed(), rtol=0.005) < 13_000
 
 
+@pytest.mark.end_to_end
 def test_three_metrics_cost_little_more_than_the_dearest():
     dearest = mean_rows(jobs.classifier("recall"), epsilon=0.02)
     assert dearest < mean_rows(jobs.classifier(), epsilon=0.02) < 1.4 * dearest
