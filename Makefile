@@ -39,7 +39,9 @@ notebooks: $(VENV)/.with-dev
 figures: paper-figures samples overview
 
 paper-figures: $(VENV)/.base
-	for script in $(FIGURES); do $(RUN) scripts.$$script $(ARGS) || exit 1; done
+	for script in $(FIGURES); do \
+		OPENBLAS_NUM_THREADS=1 $(RUN) scripts.$$script $(ARGS) || exit 1; \
+	done
 
 overview: $(VENV)/.with-peers
 	@$(RUN) scripts.overview $(ARGS)

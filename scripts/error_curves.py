@@ -72,4 +72,4 @@ def print_ratios(
 ) -> None:
     print(f"error of {method} ÷ error of each other, from {start:,.0f} to {stop:,.0f} {unit}")
     for rival in dict.fromkeys(row["method"] for row in rows if row["method"] != method):
-        print(f"  {rival}: {error_ratio(rows, method, rival, start, stop):.2f}")
+        print(f"  {rival}: {error_ratio(rows, method, rival, start, stop):.3g}")

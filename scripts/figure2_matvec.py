@@ -26,9 +26,6 @@ class PermutedColumns(afe.oracles.Oracle):
         self.noise = afe.noise.SubGaussian(SCALE)
         self.sizes = np.full(self.n, running_sums.shape[1] - 1)
 
-    def draw(self, key: jax.Array, counts: Array) -> Any:
-        return self.draw_next(key, 0, jnp.zeros(self.n), counts)
-
     def draw_next(self, run_key: jax.Array, index: Array, drawn: Array, counts: Array) -> Any:
         before, after = (
             self.running_sums[jnp.arange(self.n), end.astype(int)]
