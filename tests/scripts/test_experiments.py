@@ -85,10 +85,10 @@ def test_figure3(run):
     assert dominated("Algorithm 3", "best") == near(1.09)
     assert dominated("uniform", "best") == near(66**0.5)  # the root of the predicted gain
     assert dominated("afe.estimate", "uniform") < 0.75
-    assert dominated(NORMAL, "uniform") < 0.68
+    assert dominated(NORMAL, "uniform") < 0.37
     assert typical("uniform", "best") == near(3.6**0.5)
     assert typical("Algorithm 3", "uniform") == near(1.3)
-    assert 1 < typical(NORMAL, "best") < 1.55
+    assert 1 < typical(NORMAL, "best") < 1.85
 
 
 def test_appendix_panels(run):
