@@ -102,7 +102,7 @@ def form_interval(
         is_coarse=rounding > _COARSE * FLOAT64_ERROR * (jnp.abs(value) + size),
         hints=remainder.hints,
     )
-    if not f.structure.affine:
+    if not f.structure.affine and not problem.is_normal:
         split = replace(split, slope=_next_slope(problem, state, drawn_so_far, gradient, slope))
     return split, low, high
 

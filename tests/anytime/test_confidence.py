@@ -70,7 +70,5 @@ def test_psi_is_an_upper_bound_that_does_not_cancel():
     ratio = psi(x) / series
     assert np.all((ratio > 1 - 1e-12) & (ratio < 1 + 1e-6))
     ratio = x**2 * psi_over_square(x) / series
-    assert (
-        np.all((ratio > 1 - 1e-12) & (ratio < 1 + 1e-4))
-        and psi_over_square(np.array(1.5)) == np.inf
-    )
+    assert np.all((ratio > 1 - 1e-12) & (ratio < 1 + 1e-4))
+    assert psi_over_square(np.array(1.5)) == np.inf
