@@ -144,6 +144,7 @@ def test_coverage_and_cost_of_a_soft_maximum():
     assert result.total_pulls.mean() < 10 * limit
 
 
+@pytest.mark.end_to_end
 def test_f_in_float32():
     def f(p):
         p = p.astype(jnp.float32)

@@ -51,6 +51,7 @@ def test_samples_are_independent_within_and_between_arms():
     assert stats.pearsonr(*batch.mean.T).pvalue > 1e-3
 
 
+@pytest.mark.end_to_end
 def test_coverage_with_skewed_and_constant_arms():
     run = over_keys(
         lambda key, delta: afe.estimate(

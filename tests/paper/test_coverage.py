@@ -15,6 +15,8 @@ EPSILON, RUNS, LIPSCHITZ = 0.01, 1000, 2.0
 FAST_SEARCH = afe.bounds.ProjectedGradient(starts=3, steps=4)  # exact for these gradients
 JOINT_ALPHA = afe.paper.Tuning(joint_alpha=True)
 
+pytestmark = pytest.mark.slow  # `make test-default-flags` runs these too
+
 
 def coupled(mu):
     return mu[0] * mu[1] - 2 * mu[2] - 0.5 * mu[0] ** 2

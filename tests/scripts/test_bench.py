@@ -10,6 +10,7 @@ from scripts.table1_wall_clock import python_mc_ucb
 from tests.support import keys
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize("name", RACES)
 def test_the_numpy_loop_matches_in_samples_and_answers(name):
     instances, rng = draw_instances(100), np.random.default_rng(0)

@@ -119,6 +119,7 @@ def spike(mu):
     return mu[0] + 50 * jnp.exp(-(((mu[0] - 0.3217) / 1e-3) ** 2))
 
 
+@pytest.mark.end_to_end
 def test_the_search_misses_a_spike_that_the_enclosure_holds():
     steepest = jax.vmap(jax.grad(spike))(np.linspace(0.31, 0.33, 2001)[:, None]).max()
     assert afe.bounds.ProjectedGradient().gradient_range(spike, [0.0], [1.0])[1][0] < 2
