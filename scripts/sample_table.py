@@ -15,6 +15,8 @@ from scripts.problems import Case
 
 Method = Callable[..., afe.Result]
 
+_PAPER_RUNS = 20  # the paper's counts hardly vary, and its searches are slow
+
 
 class Entry(NamedTuple):
     case: Case
@@ -93,7 +95,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     for name, entry in chosen.items():
         # A test's cost varies far more from run to run than an estimate's.
         keys = jax.random.split(experiment.key, 1000 if entry.is_threshold else 200)
-        costs = [measure(entry, run, keys) if run else [] for run in methods(entry).values()]
+        costs = [
+            measure(entry, run, keys[:_PAPER_RUNS] if "paper" in column else keys) if run else []
+            for column, run in methods(entry).items()
+        ]
         for i, accuracy in enumerate(entry.accuracies):
             cells = [name, f"{accuracy:.2g}", f"{entry.case.limit(accuracy):.2g}"]
             cells += map(_three_digits, costs[0][i])

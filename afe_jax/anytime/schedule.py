@@ -21,7 +21,7 @@ _TEST_APPROACH, _TEST_LEAST_GROWTH, _TEST_MOST_GROWTH = 0.25, 0.03, 0.4
 # With m rounds left, a round goes 1 − (1 − 1/m)^_HASTE of the way, on a log scale.
 _HASTE = 1.9
 _FIRST_WAY = 0.45  # at most, as the first forecast knows nothing of the variances
-_LAST_MARGIN = 0.45  # over √(the last round but one's samples per arm, in hundreds)
+_LAST_MARGIN = 0.55  # over √(the last round but one's samples per arm, in hundreds)
 _BLIND_BATCH, _BLIND_GROWTH = 400, 24  # each over the rounds left
 
 _TAKE_ALL = 0.75  # a request for this share of an arm's unseen rows takes them all
