@@ -19,7 +19,13 @@ def digest_whole(arm: int, samples: np.ndarray) -> int | None:
 def digest_start(arm: int, samples: np.ndarray) -> int | None:
     """The same for the first samples, which a copied generator repeats whatever the count."""
     for start in (samples[:length] for length in _PREFIXES):
-        if _is_unlikely(start) and (len(start) == _PREFIXES[0] or _looks_shuffled(start)):
+        if len(start) < _PREFIXES[0]:
+            break
+        if (
+            (start != start[0]).any()
+            and _is_unlikely(start)
+            and (len(start) == _PREFIXES[0] or _looks_shuffled(start))
+        ):
             return _digest(arm, start) if not _is_sorted(start) else None
         if len(start) == len(samples):
             break
@@ -43,6 +49,8 @@ def _is_sorted(samples: np.ndarray) -> bool:
 
 
 def _as_numbers(samples: np.ndarray) -> np.ndarray:
+    if samples.ndim == 1:
+        return samples
     rows = samples.reshape(len(samples), -1)
     return (rows * np.sqrt(np.arange(1, rows.shape[1] + 1))).sum(axis=1)
 

@@ -61,6 +61,9 @@ class Rounds(NamedTuple):
 
     def add(self, arms: list[int], pieces: list[Summary]) -> None:
         """Add one piece to each of some distinct arms."""
+        if not self.received[0, arms].any():
+            self.received[:, arms] = to_table(pieces)
+            return
         sample = self.method.problem.sample
         old, new = from_table(self.received[:, arms], sample), from_table(to_table(pieces), sample)
         merged = _as_moments(old).merge(_as_moments(new))

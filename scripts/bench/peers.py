@@ -134,7 +134,7 @@ def best_settings(method: Callable[..., float], candidates: list[Any], problem: 
         samples, misses, _ = measure(partial(method, **settings), problem, PILOT_SEEDS)
         return max(misses, 1), samples
 
-    return min(candidates, key=cost)
+    return min(candidates, key=cost) if len(candidates) > 1 else candidates[0]
 
 
 def cases() -> dict[str, tuple[Array, Array, float]]:
