@@ -89,7 +89,7 @@ def search_remainder(
     is_finite = jnp.isfinite(fall + rise)
     f_low, f_high = jnp.where(is_finite, f_low, -jnp.inf), jnp.where(is_finite, f_high, jnp.inf)
     # Where a gradient is infinite at the edge, the split is poor and f's own range is far tighter.
-    if (enclosure := enclose_value(f, region.low, region.high)) is not None:
+    if (enclosure := enclose_value(f, *map(jnp.asarray, (region.low, region.high)))) is not None:
         f_low, f_high = jnp.fmax(f_low, enclosure.lo), jnp.fmin(f_high, enclosure.hi)
     return Remainder(
         low=jnp.where(is_finite & ~in_doubt, -fall, -jnp.inf),
