@@ -13,7 +13,7 @@ import pytest
 import afe_jax as afe
 from tests.support import holds
 
-RATES, UNIT = [0.2, 0.5], afe.noise.Bounded(0, 1)
+RATES = [0.2, 0.5]
 
 
 class Rig:
@@ -36,7 +36,7 @@ class Rig:
 
 
 def callback(sample, **options):
-    return afe.oracles.Callback(sample, 2, UNIT, progress=False, **options)
+    return afe.oracles.Callback(sample, 2, afe.noise.Bounded(0, 1), progress=False, **options)
 
 
 def estimate(oracle):
