@@ -67,7 +67,9 @@ def test_500_vmapped_runs_equal_single_runs_that_compile_once(name, monkeypatch)
         if i % 2:  # other types for the same values
             key, means, epsilon = jax.random.key_data(key), means.tolist(), float(epsilon)
         single = run(key, means, epsilon, delta, weights)
-        assert_same_run(single, jax.tree.map(lambda x, i=i: x[i], batch))
+        # The search rounds its result up to 8 bits, and a last bit may fall either way.
+        rtol = 1e-7 if name == "threshold" else 1e-10
+        assert_same_run(single, jax.tree.map(lambda x, i=i: x[i], batch), rtol)
 
 
 def test_invalid_traced_arguments_spoil_only_their_own_run():
