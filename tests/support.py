@@ -48,11 +48,11 @@ def assert_rate_at_most(misses, delta):
     assert np.sum(misses) <= stats.binom.ppf(0.999, np.size(misses), delta)
 
 
-def assert_same_run(a, b, rtol=1e-10):
+def assert_same_run(a, b):
     np.testing.assert_array_equal(a.pulls, b.pulls)
     np.testing.assert_array_equal(a.status, b.status)
     for field in ("value", "low", "high"):
-        np.testing.assert_allclose(getattr(a, field), getattr(b, field), rtol=rtol, atol=1e-13)
+        np.testing.assert_allclose(getattr(a, field), getattr(b, field), rtol=1e-10, atol=1e-13)
 
 
 def code_blocks(page, language):
