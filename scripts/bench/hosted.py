@@ -15,8 +15,6 @@ from afe_jax._core.objective import bind
 from scripts import problems
 from scripts.bench.measuring import Row, median_seconds, seconds
 
-UNIT = afe.noise.Bounded(0, 1)
-
 
 def repeated_call() -> list[Row]:
     (f, oracle, _), key = problems.nonlinear()["series-parallel"], jax.random.key(0)
@@ -37,7 +35,9 @@ def workers() -> list[Row]:
 
     def seconds_per_sample(count: int) -> float:
         with ThreadPoolExecutor(count) as pool:
-            oracle = afe.oracles.Callback(sample, 3, UNIT, progress=False, executor=pool)
+            oracle = afe.oracles.Callback(
+                sample, 3, afe.noise.Bounded(0, 1), progress=False, executor=pool
+            )
             run = partial(afe.estimate, jnp.mean, oracle)
             run(epsilon=0.3)
             return seconds(partial(run, epsilon=0.015)) / int(oracle.result.total_pulls)
@@ -51,7 +51,7 @@ def many_items() -> list[Row]:
     rng = np.random.default_rng(0)
     strata = rng.integers(20, size=10**6)
     labels = rng.random(strata.size) < strata / 40
-    study, times = afe.Study.from_rows(jnp.mean, strata, UNIT, epsilon=0.002), []
+    study, times = afe.Study.from_rows(jnp.mean, strata, afe.noise.Bounded(0, 1), epsilon=0.002), []
 
     def one_round(path: Path) -> None:
         rows = study.ask_rows()
