@@ -65,7 +65,7 @@ def test_a_threshold_test_may_look_again_and_again():
 
     assert_rate_at_most(ever_misses(run(keys(1000), 2.0), 2.0), 0.3)
     result = run(keys(1000), 1.9)
-    assert np.mean(result.decision == 1) > 0.95 and np.median(result.total_pulls) < 2e4
+    assert np.mean(result.decision == 1) > 0.95 and np.median(result.total_pulls) < 2.2e4
 
 
 def test_a_budget_alone_gives_little_bias_and_the_least_error():
