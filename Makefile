@@ -5,8 +5,9 @@ RUN := $(VENV)/bin/python -m
 FIGURES := figure1_gain figure2_matvec figure3_bernoulli table1_wall_clock appendix_panels \
 	lp_gain threshold_cost joint_alpha matmul
 
-.PHONY: demo test test-end-to-end test-slow test-default-flags lint docs notebooks figures \
-	paper-figures overview jobs samples bench bench-peers
+.PHONY: demo test test-end-to-end test-slow test-default-flags test-floors lint docs notebooks \
+	figures paper-figures overview jobs samples small-budgets bench bench-peers bench-labels \
+	check-gpu
 
 demo: $(VENV)/.base
 	@$(RUN) scripts.demo
@@ -18,12 +19,18 @@ test-end-to-end: $(VENV)/.with-dev
 	$(RUN) pytest -n 2 -m end_to_end $(ARGS)
 
 test-slow: $(VENV)/.with-dev
-	$(RUN) pytest -n 2 -m slow $(ARGS)
+	$(RUN) pytest -n 2 -m "slow and not end_to_end" $(ARGS)
 
 # The other tests compile with quicker XLA flags than users have.
 test-default-flags: $(VENV)/.with-dev
 	XLA_FLAGS="" $(RUN) pytest -n 2 -m "" \
 		tests/anytime/test_coverage.py tests/paper/test_coverage.py $(ARGS)
+
+# The quick tests again, on the oldest release of each dependency that pyproject.toml allows.
+test-floors:
+	mkdir -p $(VENV)/floors
+	$(PYTHON) .ci/floors.py > $(VENV)/floors/constraints.txt
+	PIP_CONSTRAINT=$(abspath $(VENV)/floors/constraints.txt) $(MAKE) test VENV=$(VENV)/floors
 
 lint: $(VENV)/.with-dev
 	$(RUN) ruff check .
@@ -52,11 +59,24 @@ jobs: $(VENV)/.with-dev
 samples: $(VENV)/.base
 	@$(RUN) scripts.sample_table $(ARGS)
 
+small-budgets: $(VENV)/.with-dev
+	@$(RUN) scripts.small_budgets $(ARGS)
+
 bench: $(VENV)/.base
 	@$(RUN) scripts.bench $(ARGS)
 
 bench-peers: $(VENV)/.with-peers
 	@$(RUN) scripts.bench.peers $(ARGS)
+	@$(MAKE) --no-print-directory bench-labels ARGS=
+
+bench-labels: $(VENV)/.with-peers
+	@$(RUN) scripts.bench.labels $(ARGS)
+
+# CUDA's compiler is 6 GB, so it gets an environment of its own.
+check-gpu:
+	$(MAKE) $(VENV)/gpu/.with-cuda VENV=$(VENV)/gpu
+	@JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 \
+		$(VENV)/gpu/bin/python -m scripts.check_gpu $(ARGS)
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

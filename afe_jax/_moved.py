@@ -1,13 +1,29 @@
-"""Keeps released module paths importable after their code has moved."""
+"""Keeps released module paths importable, and pickles loadable, after their code has moved."""
 
+import importlib
 import sys
+import types
 
-from afe_jax import anytime
-from afe_jax._drivers import study, study_file, study_settings
+_MOVED = {
+    "anytime.api": "_api",
+    "anytime.goal": "_problem.goal",
+    "anytime.study": "_study.study",
+    "anytime.study_file": "_study.file",
+    "anytime.study_settings": "_study.settings",
+    "_core.layout": "_inputs.layout",
+    "_core.pytree": "_numerics.pytree",
+    "_drivers.study": "_study.study",
+    "_drivers.sweep": "_run.sweep",
+    "anytime.forecast": "anytime.planner.forecast",
+    "anytime.plan": "anytime.planner.plan",
+    "anytime.position": "anytime.planner.remaining_work",
+    "anytime.schedule": "anytime.planner.pace",
+    "anytime.steering": "anytime.planner.steering",
+}
 
 
 def restore_paths() -> None:
-    for module in (study, study_file, study_settings):
-        name = module.__name__.rpartition(".")[2]
-        sys.modules[f"{anytime.__name__}.{name}"] = module
-        setattr(anytime, name, module)
+    for old, new in _MOVED.items():
+        package, _, name = f"afe_jax.{old}".rpartition(".")
+        module = sys.modules[f"{package}.{name}"] = importlib.import_module(f"afe_jax.{new}")
+        setattr(sys.modules.setdefault(package, types.ModuleType(package)), name, module)

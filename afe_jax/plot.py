@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from afe_jax._core import checks
-from afe_jax._core.layout import Layout
-from afe_jax._core.parameters import per_output
+from afe_jax._inputs import checks
+from afe_jax._inputs.layout import Layout
+from afe_jax._inputs.parameters import per_output
 from afe_jax.result import Result
 
 if TYPE_CHECKING:
@@ -25,7 +25,11 @@ _MOST_TICKS = 40
 
 
 def convergence(
-    result: Result, ax: "Axes | None" = None, *, truth: Any = None, output: str | int | None = None
+    result: Result,
+    ax: "Axes | None" = None,
+    *,
+    truth: object = None,
+    output: str | int | None = None,
 ) -> "Axes":
     """Each round's estimate and interval, against the samples so far. Needs `history=True`.
 
@@ -101,7 +105,7 @@ def allocation(
     result: Result,
     ax: "Axes | None" = None,
     *,
-    optimal: Any = None,
+    optimal: object = None,
     labels: Sequence[Any] | None = None,
 ) -> "Axes":
     """The samples of each arm, beside the shares from `afe.theory.optimal_allocation` if given.
@@ -135,7 +139,7 @@ def allocation(
 
 
 def gain(
-    predicted: Any, measured: Any, ax: "Axes | None" = None, *, label: str = "measured"
+    predicted: object, measured: object, ax: "Axes | None" = None, *, label: str = "measured"
 ) -> "Axes":
     """Uniform ÷ adaptive samples against `afe.theory.gain`, with the slope through the origin.
 

@@ -8,17 +8,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from afe_jax._core import doubts
-from afe_jax._core.arrays import Array
-from afe_jax._core.callers import depth_of_caller
-from afe_jax._core.checks import is_traced
-from afe_jax._core.layout import Layout
-from afe_jax._core.pytree import is_array, record
-from afe_jax._core.units import SQUARABLE
+from afe_jax import _caveats
+from afe_jax._callers import depth_of_caller
+from afe_jax._inputs.checks import is_traced
+from afe_jax._inputs.layout import Layout
+from afe_jax._inputs.units import SQUARABLE
+from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.pytree import is_array, record
 
 __all__ = ["History", "Result", "Status"]
 
 _MOST_SHOWN = 20
+# Saved sweeps hold a result's arrays, so the method is a code above the caveats and not a new one.
+METHODS, METHOD_SHIFT = (None, "anytime", "betting", "paper", "baseline"), 24
 
 
 class Status(enum.IntEnum):
@@ -42,12 +44,13 @@ class Status(enum.IntEnum):
 
 
 _GO_ON = "A Callback samples on with resume(), and a Study with refine()."
+_SPENT = "The budget is spent, or no sample is left that would help."
 _MESSAGES = {
     Status.CONVERGED: "The goal was met.",
     Status.RUNNING: "The run is not finished. The interval holds for the samples so far.",
     Status.BUDGET_EXHAUSTED: (
-        "max_pulls, or a tuning's last_round, ran out before the goal was met. Raise it, or give "
-        "a larger epsilon or rtol."
+        "max_pulls, a tuning's last_round or a study's rows ran out before the goal was met. Raise "
+        "the limit, tell the rows that never came, or give a larger epsilon or rtol."
     ),
     Status.TOO_MANY_PULLS: (
         "The goal needs more samples than the oracle's pull_limit, or than can be counted "
@@ -99,9 +102,9 @@ class History:
 class Diagnosis:
     """The numbers behind `Result.caveat` and `Result.message`."""
 
-    doubts: Array  # () bits of Doubt
+    doubts: Array  # () bits of Caveat, and the method; pickled results hold this name
     suspects: Array  # (n,) the arms that gave ties, or that leave f unbounded
-    forecast: Array  # () the samples that the whole run would take; NaN if that is not known
+    forecast: Array  # () the samples that the goal takes: NaN if unknown, inf if there is none
 
 
 @record
@@ -121,6 +124,16 @@ class Result:
     diagnosis: Diagnosis | None = None
 
     @property
+    def method(self) -> str | None:
+        """Which ran: "betting", "anytime", "paper" or "baseline".
+
+        It is None for a batch that mixes them, and for a result that an older release saved.
+        """
+        bits = 0 if self.diagnosis is None else self.diagnosis.doubts
+        codes = np.unique(np.asarray(bits) >> METHOD_SHIFT)
+        return METHODS[codes[0]] if len(codes) == 1 else None
+
+    @property
     def total_pulls(self) -> Array:
         if is_traced(self.pulls) or not getattr(self.pulls, "is_fully_addressable", True):
             return self.pulls.sum(axis=-1)
@@ -135,17 +148,17 @@ class Result:
         """The status and its remedy; for a batch, a line for each status that occurs."""
         if np.ndim(self.status) == 0:
             status = Status(int(self.status))
-            return f"{status.name}: {status.message}{_details(self, status)}"
+            return f"{status.name}: {_advice(self, status)}{_details(self, status)}"
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         return "\n".join(
-            f"{count:,} × {Status(code).name}: {Status(code).message}"
+            f"{count:,} × {Status(code).name}: {_advice(self, Status(code))}"
             for code, count in zip(codes.tolist(), counts, strict=True)
         )
 
     @property
     def caveat(self) -> str:
         """Why the result is not `certified`, and what would make it so; empty if it is."""
-        return "\n".join(doubts.explain(_doubts(self), _suspects(self)))
+        return "\n".join(_caveats.explain(_caveat_bits(self), _suspects(self)))
 
     def __repr__(self) -> str:
         if is_traced(self) or not is_array(self.status):
@@ -159,12 +172,14 @@ def format_interval(value: float, low: float, high: float) -> str:
     """Print enough digits to tell the ends apart."""
     size, width = max(abs(low), abs(high)), high - low
     digits = 3 + math.ceil(math.log10(size / width)) if 0 < width < math.inf else 7
+    if width < math.inf:  # rounding pads an end of 0
+        value, low, high = (x if abs(x) > 1e-9 * width else 0 for x in (value, low, high))
     return "{0:.{3}g} in [{1:.{3}g}, {2:.{3}g}]".format(value, low, high, min(max(digits, 4), 16))
 
 
-def _doubts(result: Result) -> int:
+def _caveat_bits(result: Result) -> int:
     if result.diagnosis is None:
-        return 0 if np.all(result.certified) else doubts.Doubt.NOT_RECORDED
+        return 0 if np.all(result.certified) else _caveats.Caveat.NOT_RECORDED
     return int(np.bitwise_or.reduce(np.ravel(result.diagnosis.doubts)))
 
 
@@ -175,6 +190,11 @@ def _suspects(result: Result) -> str:
     arms = np.flatnonzero(suspects.reshape(-1, suspects.shape[-1]).any(axis=0))
     more = f" and {arms.size - 10:,} more" if arms.size > 10 else ""
     return f"arm{'s' * (arms.size > 1)} {', '.join(map(str, arms[:10]))}{more}"
+
+
+def _advice(result: Result, status: Status) -> str:
+    has_no_goal = result.diagnosis is not None and np.isinf(result.diagnosis.forecast).all()
+    return _SPENT if has_no_goal and status == Status.CONVERGED else status.message
 
 
 def _details(result: Result, status: Status) -> str:
@@ -215,6 +235,8 @@ def _describe_run(result: Result) -> list[str]:
         )
     ]
     verdict = f"({'' if result.certified else 'not '}certified)"
+    if result.certified and not any(np.isfinite(end).any() for end in jax.tree.leaves(fields[1:3])):
+        verdict = "(no interval yet)"
     samples, arms = _count(pulls.sum(), "sample"), _count(pulls.size, "arm")
     cost = f"{samples} of {arms} in {_count(int(result.rounds), 'round')}"
     if outputs.is_scalar:
@@ -252,5 +274,5 @@ def warn_on_fault(result: Any) -> None:
         return
     if np.any(np.asarray(result.status) > Status.BUDGET_EXHAUSTED):
         warnings.warn(result.message, RuntimeWarning, stacklevel=depth_of_caller())
-    elif ties := doubts.explain(_doubts(result) & doubts.Doubt.TIES, _suspects(result)):
+    elif ties := _caveats.explain(_caveat_bits(result) & _caveats.Caveat.TIES, _suspects(result)):
         warnings.warn(ties[0], RuntimeWarning, stacklevel=depth_of_caller())

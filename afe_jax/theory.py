@@ -5,17 +5,19 @@
 `covariance=` in place of `scale`. Everything here works under jit and vmap.
 """
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
+from numpy.typing import ArrayLike
 
-from afe_jax._core import checks, labels
-from afe_jax._core.allocation import share_counts
-from afe_jax._core.arrays import Array, Numeric
-from afe_jax._core.objective import Function, Objective, bind
-from afe_jax._core.parameters import per_output
+from afe_jax._inputs import checks, labels
+from afe_jax._inputs.objective import Function, Objective, bind
+from afe_jax._inputs.parameters import per_output
+from afe_jax._numerics.allocation import share_counts
+from afe_jax._numerics.arrays import Array, Numeric
+from afe_jax._numerics.quantile import z_score
 from afe_jax.oracles import Gaussian
 
 __all__ = [
@@ -27,8 +29,17 @@ __all__ = [
     "upper_bound",
 ]
 
+_Data = ArrayLike | Mapping[str, ArrayLike]  # a dict has an entry for each value or output
 
-def gain(f: Function, mu: Any, scale: Any = 1.0, *, args: Any = (), covariance: Any = None) -> Any:
+
+def gain(
+    f: Function,
+    mu: _Data,
+    scale: _Data = 1.0,
+    *,
+    args: Sequence[object] = (),
+    covariance: ArrayLike | None = None,
+) -> Any:
     """How many times more samples uniform allocation needs: n Σgᵢ²σᵢ² / (Σ|gᵢ|σᵢ)².
 
     It lies between 1 and n, and is 1 for a zero gradient. Each output of f has its own.
@@ -43,13 +54,13 @@ def gain(f: Function, mu: Any, scale: Any = 1.0, *, args: Any = (), covariance: 
 
 def optimal_allocation(
     f: Function,
-    mu: Any,
-    scale: Any = 1.0,
+    mu: _Data,
+    scale: _Data = 1.0,
     *,
-    args: Any = (),
-    costs: Any = 1.0,
-    covariance: Any = None,
-    epsilon: Any = 1.0,
+    args: Sequence[object] = (),
+    costs: ArrayLike = 1.0,
+    covariance: ArrayLike | None = None,
+    epsilon: _Data = 1.0,
 ) -> Array:
     """Each arm's best share of the samples, ∝ |gᵢ|σᵢ/√costᵢ; uniform for a zero gradient.
 
@@ -62,14 +73,14 @@ def optimal_allocation(
 
 def limit(
     f: Function,
-    mu: Any,
-    scale: Any = 1.0,
-    epsilon: Any = None,
-    delta: Any = 0.01,
+    mu: _Data,
+    scale: _Data = 1.0,
+    epsilon: _Data | None = None,
+    delta: ArrayLike = 0.01,
     *,
-    args: Any = (),
-    costs: Any = 1.0,
-    covariance: Any = None,
+    args: Sequence[object] = (),
+    costs: ArrayLike = 1.0,
+    covariance: ArrayLike | None = None,
 ) -> Array:
     """(z₁₋δ/₂ Σ|gᵢ|σᵢ√costᵢ / ε)²: the samples, or cost, that a sampler knowing g and σ needs.
 
@@ -79,20 +90,20 @@ def limit(
     384
     """
     arms = _describe(f, mu, scale, args, covariance, costs)
-    z = ndtri(_as_delta(delta) / (2 * arms.f.outputs.size))
+    z = z_score(_as_delta(delta) / (2 * arms.f.outputs.size))
     counts = _cheapest_counts(arms, arms.importance / arms.per_output(epsilon)[..., None])
     return z**2 * jnp.sum(counts * arms.costs)
 
 
 def lower_bound(
     f: Function,
-    mu: Any,
-    scale: Any = 1.0,
-    epsilon: Any = None,
-    delta: Any = 0.01,
+    mu: _Data,
+    scale: _Data = 1.0,
+    epsilon: _Data | None = None,
+    delta: ArrayLike = 0.01,
     *,
-    args: Any = (),
-    covariance: Any = None,
+    args: Sequence[object] = (),
+    covariance: ArrayLike | None = None,
 ) -> Array:
     """Proposition 1: (Σ|gᵢ|σᵢ)² log(1/4δ) / ε², for linear f and Gaussian noise; 0 if δ ≥ ¼.
 
@@ -106,13 +117,13 @@ def lower_bound(
 
 def upper_bound(
     f: Function,
-    mu: Any,
-    scale: Any,
-    epsilon: Any,
-    delta: Any = 0.01,
+    mu: _Data,
+    scale: _Data,
+    epsilon: _Data,
+    delta: ArrayLike = 0.01,
     *,
-    lipschitz: Any,
-    args: Any = (),
+    lipschitz: ArrayLike,
+    args: Sequence[object] = (),
 ) -> Array:
     """Theorem 1's bound on Algorithm 1: 85 n² L log(12n/δ)/ε + 360 (Σ|gᵢ|σᵢ)² log(6/δ)/ε².
 
@@ -122,7 +133,9 @@ def upper_bound(
     return _explicit_bound(_describe(f, mu, scale, args), scale, epsilon, delta, lipschitz, 2)
 
 
-def squared_norm_upper_bound(mu: Any, scale: Any, epsilon: Any, delta: Any = 0.01) -> Array:
+def squared_norm_upper_bound(
+    mu: _Data, scale: _Data, epsilon: _Data, delta: ArrayLike = 0.01
+) -> Array:
     """Corollary 1's bound for ‖μ‖²: `upper_bound` with L = 2 and n^1.5 in place of n²."""
     arms = _describe(lambda y: jnp.sum(y**2), mu, scale, ())
     return _explicit_bound(arms, scale, epsilon, delta, 2.0, 1.5)
@@ -133,14 +146,19 @@ class _Arms(NamedTuple):
     importance: Array  # (n,) |gᵢ|σᵢ, or (k, n) for several outputs
     costs: Array  # (n,)
 
-    def per_output(self, epsilon: Any) -> Array:
+    def per_output(self, epsilon: _Data | None) -> Array:
         if epsilon is None:
             raise TypeError("Give epsilon, the absolute error that you can accept.")
         return per_output("epsilon", epsilon, self.f.outputs, checks.positive)
 
 
 def _describe(
-    f: Function, mu: Any, scale: Any, args: Any, covariance: Any = None, costs: Any = 1.0
+    f: Function,
+    mu: _Data,
+    scale: _Data,
+    args: Sequence[object],
+    covariance: ArrayLike | None = None,
+    costs: ArrayLike = 1.0,
 ) -> _Arms:
     try:
         arms = Gaussian(mu, 1.0 if scale is None else scale, covariance=covariance)
@@ -175,7 +193,7 @@ def _shares(weights: Array) -> Array:
 
 
 def _explicit_bound(
-    arms: _Arms, scale: Any, epsilon: Any, delta: Any, lipschitz: Numeric, power: float
+    arms: _Arms, scale: _Data, epsilon: _Data, delta: ArrayLike, lipschitz: Numeric, power: float
 ) -> Array:
     n, delta = arms.costs.size, _as_delta(delta)
     if arms.f.size != n or not arms.f.outputs.is_scalar:
@@ -187,5 +205,5 @@ def _explicit_bound(
     return start + 360 * (arms.importance.sum() / epsilon) ** 2 * jnp.log(6 / delta)
 
 
-def _as_delta(delta: Any) -> Array:
+def _as_delta(delta: ArrayLike) -> Array:
     return checks.as_scalar("delta", delta, checks.probability)

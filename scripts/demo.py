@@ -19,6 +19,7 @@ def main() -> None:
             epsilon=CHEMICAL_ACCURACY,
             args=args,
             allocation=allocation,
+            method="betting",  # what real shots would get
         )
         for allocation in ("adaptive", "uniform")
     )

@@ -12,6 +12,7 @@ from scripts import jobs, problems
 from scripts.bench.measuring import print_table_row
 
 RUNS = 1000
+OPTIONS = {"anytime": {}, "betting": {"method": "betting"}, "normal": {"guarantee": "normal"}}
 
 
 def repeat(job: Any, runs: int, **goal: Any) -> afe.Result:
@@ -26,16 +27,17 @@ def count_misses(result: afe.Result, truth: Any) -> int:
     return int(np.any(jax.tree.leaves(outside), axis=0).sum())
 
 
-def entries() -> Iterator[tuple[str, jobs.Job, float, float, str, int]]:
-    """The name, the job, ε, δ, the guarantee and the runs."""
+def entries() -> Iterator[tuple[str, jobs.Job | problems.Case, float, float, str, int]]:
+    """The name, the job, ε, δ, the key of OPTIONS and the runs."""
     flights = jobs.flight_speed()
-    for guarantee in ("proved", "normal"):
-        yield "flight speed to 0.5%", flights, 0.005 * float(flights.truth), 0.05, guarantee, 200
+    for way in OPTIONS:
+        yield "flight speed to 0.5%", flights, 0.005 * float(flights.truth), 0.05, way, 200
         for metric in ("F1", "recall", None):
             name = metric or "precision, recall and F1"
-            yield name, jobs.classifier(metric), 0.02, 0.05, guarantee, 200
-    yield "Student's t", jobs.student(), 0.02, 0.05, "proved", 40
-    yield "Pareto", jobs.pareto(), 0.01, 0.05, "proved", 40
+            yield name, jobs.classifier(metric), 0.02, 0.05, way, 200
+    yield "LiH", problems.lih(), 1.6e-3, 0.01, "betting", 40
+    yield "Student's t", jobs.student(), 0.02, 0.05, "anytime", 40
+    yield "Pareto", jobs.pareto(), 0.01, 0.05, "anytime", 40
     for delta in (0.01, 0.05):
         yield "lognormals", jobs.lognormals(), 0.3, delta, "normal", RUNS
         yield "mostly zero", jobs.mostly_zero(), 2, delta, "normal", RUNS
@@ -44,14 +46,14 @@ def entries() -> Iterator[tuple[str, jobs.Job, float, float, str, int]]:
 
 
 def print_jobs(most_rows: int | None) -> None:
-    columns = ["job", "ε", "δ", "guarantee", "samples", "÷ limit", "misses"]
+    columns = ["job", "ε", "δ", "method", "samples", "÷ limit", "misses"]
     print_table_row(columns, is_header=True)
-    for name, job, epsilon, delta, guarantee, runs in list(entries())[:most_rows]:
-        result = repeat(job, runs, epsilon=epsilon, delta=delta, guarantee=guarantee)
+    for name, job, epsilon, delta, way, runs in list(entries())[:most_rows]:
+        result = repeat(job, runs, epsilon=epsilon, delta=delta, **OPTIONS[way])
         samples = float(np.where(result.ok, result.total_pulls, np.inf).mean())
         cost = [f"{samples:,.0f}", f"{samples / job.limit(epsilon, delta):.2f}"]
         misses = f"{count_misses(result, job.truth)} in {runs:,}"
-        print_table_row([name, f"{epsilon:.2g}", str(delta), guarantee, *cost, misses])
+        print_table_row([name, f"{epsilon:.2g}", str(delta), way, *cost, misses])
 
 
 def print_rounds(targets: Sequence[int]) -> None:

@@ -8,6 +8,11 @@ import jax
 import numpy as np
 
 import afe_jax as afe
+from afe_jax._problem.goal import Threshold
+from afe_jax._problem.problem import Problem
+from afe_jax._problem.schedule import Schedule
+from afe_jax._run.compiled import run_compiled
+from afe_jax.anytime.method import Anytime
 from scripts import problems
 from scripts.bench.measuring import print_table_row
 from scripts.experiment import STYLES, Experiment, Row
@@ -62,6 +67,17 @@ def methods(entry: Entry) -> dict[str, Method | None]:
     }
 
 
+def hosted_threshold(
+    f: Callable[..., Any], oracle: afe.oracles.Oracle, tau: Any, *, key: jax.Array, **options: Any
+) -> afe.Result:
+    """`afe.threshold` with the plan of a `Study` or `Callback`, but compiled, for many runs."""
+    defaults: dict[str, Any] = {"bounds": None, "max_pulls": None, "allocation": "adaptive"}
+    problem = Problem(f, oracle, delta=options.pop("delta", 0.01), **defaults, **options)
+    schedule = Schedule(oracle.n, None, None, None, is_hosted=True)
+    method = Anytime(problem, Threshold(problem, tau, 0.0), schedule)
+    return run_compiled(method, problem.prepare(oracle), key, True)
+
+
 class Cost(NamedTuple):
     mean: float  # samples ÷ limit
     p90: float
@@ -107,6 +123,17 @@ def main(argv: Sequence[str] | None = None) -> None:
             rows.append(dict(zip(columns, cells, strict=True)))
     draw(experiment, rows)
     experiment.save(rows)
+    if not experiment.quick:
+        print_hosted_tests(jax.random.split(experiment.key, 1000))
+
+
+def print_hosted_tests(keys: jax.Array) -> None:
+    print()
+    print_table_row(["problem", "guarantee", "samples ÷ limit", "rounds"], is_header=True)
+    for name, entry in entries().items():
+        for guarantee in ("proved", "normal") if entry.is_threshold else ():
+            (cost,) = measure(entry, partial(hosted_threshold, guarantee=guarantee), keys)
+            print_table_row([name, guarantee, _three_digits(cost.mean), _three_digits(cost.rounds)])
 
 
 def _three_digits(ratio: float) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxlib import _jax
 
 import afe_jax as afe
-from afe_jax._drivers.checkpoint import Checkpoint
+from afe_jax._run.checkpoint import Checkpoint
 
 RNG = np.random.default_rng(0)
 INPUTS = {"probs": RNG.random((21, 5)), "epsilon": 10 ** RNG.uniform(-4, -1, 21)}

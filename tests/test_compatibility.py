@@ -1,4 +1,4 @@
-"""Programs and files of release 0.1 keep working."""
+"""Released programs and files keep working."""
 
 import hashlib
 import importlib
@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import afe_jax as afe
-from tests import format_1
-from tests.core.compiles import quick_only
+from tests import format_1, format_2
+from tests.compiles import quick_only
 from tests.support import ROOT, holds, python
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -119,3 +119,26 @@ def test_a_format_1_sweep_of_results_resumes(tmp_path):
     assert results.total_pulls.tolist() == [10_000, 20_000, 30_000]
     assert np.isnan(results.means).all(axis=1).tolist() == [True, True, False]
     assert "kept no reason" in results.caveat and "baseline" in results.caveat
+
+
+@pytest.mark.parametrize("name", quick_only(["rows", "reserve", "normal"], "rows"))
+def test_a_format_2_study_opens_whole_and_finishes_on_its_own_method(name, tmp_path):
+    expected = json.loads((FIXTURES / "format-2" / "expected.json").read_text())[name]
+    study = afe.Study.load(FIXTURES / "format-2" / f"{name}.npz", format_1.linear)
+    assert study.ask().tolist() == expected["owed"]
+    assert study.reserve.tolist() == expected["reserve"]
+    assert format_1.summary(study.result) == expected["saved"]
+    while not study.done:
+        format_2.tell_round(study)
+        study.save(tmp_path / "study.npz")
+        study = afe.Study.load(tmp_path / "study.npz", format_1.linear)
+    result = study.result
+    assert result.ok and result.method == "anytime" and holds(result, format_2.TRUTH)
+    assert result.certified == (name != "normal")
+
+
+def test_a_format_2_sweep_of_results_resumes(tmp_path):
+    expected = json.loads((FIXTURES / "format-2" / "expected.json").read_text())["sweep"]
+    folder = shutil.copytree(FIXTURES / "format-2" / "sweep", tmp_path / "sweep")
+    (folder / "from-000000002.npz").unlink()
+    assert format_1.sweep(folder).value.tolist() == pytest.approx(expected, rel=1e-12)

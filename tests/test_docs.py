@@ -41,13 +41,9 @@ def test_outputs_are_compared_to_their_last_digit():
         assert not is_same_output(shown.replace(*change), shown)
 
 
+@pytest.mark.end_to_end
 @pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, marks=() if page == README else pytest.mark.end_to_end, id=page.stem)
-        for page in PAGES
-        if code_blocks(page, "python")
-    ],
+    "page", [page for page in PAGES if code_blocks(page, "python")], ids=lambda page: page.stem
 )
 def test_a_pages_code_runs_and_prints_what_it_shows(page, tmp_path):
     examples = re.findall(EXAMPLE, page.read_text(encoding="utf-8"), re.DOTALL)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from afe_jax import _random
+from afe_jax._numerics import samplers
 from tests.support import KEY, keys
 
 DRAWS = 200_000
@@ -31,7 +31,7 @@ def assert_fits(draws, edges, cdf):
 @pytest.mark.parametrize("n", [1, 2, 20, 21, 51, 3400, 1e6, 1e8, 1e10, 1e13, 1e14])
 def test_binomial_fits(n, p):
     key = jax.random.key(hash((n, p)) % 2**31)
-    draws = np.asarray(_random.binomial(key, np.full(DRAWS, float(n)), np.full(DRAWS, p)))
+    draws = np.asarray(samplers.binomial(key, np.full(DRAWS, float(n)), np.full(DRAWS, p)))
     assert np.all((draws >= 0) & (draws <= n) & (draws % 1 == 0))
     if p > 0.5:
         draws, p = n - draws, 1 - p
@@ -40,7 +40,7 @@ def test_binomial_fits(n, p):
 
 
 def test_binomial_keeps_its_last_digit_at_huge_counts():
-    draws = np.asarray(_random.binomial(KEY, np.full(DRAWS, 1e14), np.full(DRAWS, 0.3)))
+    draws = np.asarray(samplers.binomial(KEY, np.full(DRAWS, 1e14), np.full(DRAWS, 0.3)))
     assert stats.chisquare(np.bincount((draws % 16).astype(int))).pvalue > 1e-5
 
 
@@ -48,19 +48,19 @@ def test_binomial_edges_and_invalid_input():
     n = np.array([0, 0, 7, 7, 1e14, 1e14, 5, np.nan, np.inf, -1])
     p = np.array([0.5, 1, 0, 1, 0, 1, np.nan, 0.5, 0.5, 0.5])
     expected = [0, 0, 0, 7, 0, 1e14] + [np.nan] * 4
-    np.testing.assert_array_equal(_random.binomial(KEY, n, p), expected)
+    np.testing.assert_array_equal(samplers.binomial(KEY, n, p), expected)
 
 
 @pytest.mark.parametrize("freedom", [1, 2, 3, 10, 1e3, 1e6, 1e10, 1e14])
 def test_chisquare_fits(freedom):
-    draws = _random.chisquare(jax.random.key(int(freedom)), np.full(DRAWS, float(freedom)))
+    draws = samplers.chisquare(jax.random.key(int(freedom)), np.full(DRAWS, float(freedom)))
     # SciPy loses accuracy beyond 1e6; at 1e10 the skewness is below 3e-5.
     law = stats.chi2(freedom) if freedom <= 1e6 else stats.norm(freedom, np.sqrt(2 * freedom))
     assert_fits(np.asarray(draws), law.ppf(QUANTILES), law.cdf)
 
 
 def test_normal_fits_and_streams_are_uncorrelated():
-    draws = np.array([_random.normal(_random.fold_in(KEY, i), (DRAWS,)) for i in range(3)])
+    draws = np.array([samplers.normal(samplers.fold_in(KEY, i), (DRAWS,)) for i in range(3)])
     assert_fits(draws[0], stats.norm.ppf(QUANTILES), stats.norm.cdf)
     rows = np.vstack([draws, np.roll(draws[0], 1), draws[1] ** 2])
     assert np.abs(np.corrcoef(rows) - np.eye(5)).max() < 4.5 / DRAWS**0.5
@@ -68,5 +68,5 @@ def test_normal_fits_and_streams_are_uncorrelated():
 
 def test_a_draw_does_not_depend_on_its_batch():
     n, p = jnp.floor(jnp.geomspace(1, 1e12, 50)), jnp.linspace(0, 1, 50)
-    batched = jax.vmap(_random.binomial, (0, None, None))(keys(70), n, p)
-    np.testing.assert_array_equal(batched, [_random.binomial(key, n, p) for key in keys(70)])
+    batched = jax.vmap(samplers.binomial, (0, None, None))(keys(70), n, p)
+    np.testing.assert_array_equal(batched, [samplers.binomial(key, n, p) for key in keys(70)])

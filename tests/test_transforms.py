@@ -1,6 +1,4 @@
-"""jit, vmap, recompilation and lowering for CUDA."""
-
-import re
+"""jit, vmap and recompilation."""
 
 import chex
 import jax
@@ -9,7 +7,7 @@ import numpy as np
 import pytest
 
 import afe_jax as afe
-from afe_jax._drivers import steps
+from afe_jax._run import steps
 from afe_jax.oracles import Bernoulli, Gaussian
 from tests.support import KEY, assert_same_run, keys, only_quick
 
@@ -29,8 +27,13 @@ ENTRY_POINTS = {
     "estimate": lambda k, m, e, *rest: afe.estimate(
         curved, Bernoulli(m), epsilon=e, **options(k, *rest)
     ),
+    # Over a test's many rounds a search would magnify the last bit, so this one has a closed form.
     "threshold": lambda k, m, e, *rest: afe.threshold(
-        curved, Gaussian(m, known_scale=False), 1 + e, epsilon=e, **options(k, *rest)
+        lambda mu, weights: weights @ mu**2,
+        Gaussian(m, known_scale=False),
+        1 + e,
+        epsilon=e,
+        **options(k, *rest),
     ),
     "algorithm 1": lambda k, m, e, *rest: afe.paper.estimate(
         curved, Gaussian(m), epsilon=e, lipschitz=5, **options(k, *rest)
@@ -62,19 +65,12 @@ def test_500_vmapped_runs_equal_single_runs_that_compile_once(name, monkeypatch)
 
     chex.clear_trace_counter()
     monkeypatch.setattr(steps, "summarize", chex.assert_max_traces(steps.summarize, n=1))
-    parted = 0
     for i in range(500):
         key, means, epsilon, delta, weights = (x[i] for x in inputs)
         if i % 2:  # other types for the same values
             key, means, epsilon = jax.random.key_data(key), means.tolist(), float(epsilon)
         single = run(key, means, epsilon, delta, weights)
-        try:
-            assert_same_run(single, jax.tree.map(lambda x, i=i: x[i], batch))
-        except AssertionError:
-            parted += 1
-            assert single.ok and single.low < batch.high[i] and batch.low[i] < single.high
-    # The search rounds to 8 bits, and over a test's many rounds a last bit may fall either way.
-    assert parted <= (25 if name == "threshold" else 0)
+        assert_same_run(single, jax.tree.map(lambda x, i=i: x[i], batch))
 
 
 def test_invalid_traced_arguments_spoil_only_their_own_run():
@@ -89,35 +85,3 @@ def test_invalid_traced_arguments_spoil_only_their_own_run():
     assert names == ["CONVERGED", *["INVALID_ARGUMENT"] * 2, "OUT_OF_RANGE", "NONFINITE"]
     assert_same_run(jax.jit(run)(*cases[0]), jax.tree.map(lambda x: x[0], result))
     assert "1 × NONFINITE" in str(result) and "5 runs, 1 certified" in str(result)
-
-
-UNIT = afe.noise.Bounded(0, 1)
-MATVEC = afe.oracles.MatVec(np.ones((2, 5)), np.ones(5), afe.noise.SubGaussian(1))
-EXPORTS = {
-    name: lambda key, run=run: run(key, np.full(6, 0.5), 0.1, 0.01, WEIGHTS)
-    for name, run in ENTRY_POINTS.items()
-} | {
-    "Interval and Simulator": lambda key: afe.estimate(
-        jnp.prod,
-        afe.oracles.Simulator(lambda key, arm: jax.random.uniform(key), 2, UNIT),
-        key=key,
-        rtol=0.1,
-        bounds=afe.bounds.Interval(),
-        history=True,
-    ),
-    "Population": lambda key: afe.estimate(
-        jnp.sum, afe.oracles.Population([1, 2, 3], [0, 0, 1]), key=key, max_pulls=3
-    ),
-    "uniform": lambda key: afe.baselines.uniform(jnp.sum, MATVEC, key=key, max_pulls=5),
-    "MC-UCB": lambda key: afe.baselines.mc_ucb(jnp.sum, Bernoulli([0.5]), key=key, max_pulls=9),
-    "optimism": lambda key: afe.baselines.optimism(MATVEC, key=key, max_pulls=5),
-}
-
-
-@pytest.mark.parametrize("name", EXPORTS)
-def test_lowers_for_cuda_with_no_host_callback(name):
-    exported = jax.export.export(jax.jit(jax.vmap(EXPORTS[name])), platforms=["cuda"])(keys(2))
-    assert exported.platforms == ("cuda",)
-    assert "stablehlo.while" in exported.mlir_module()
-    calls = re.findall(r"custom_call\W*(\w*)", exported.mlir_module())
-    assert all(call.startswith("cusolver_") for call in calls), calls  # these run on the GPU

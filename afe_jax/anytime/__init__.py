@@ -1,1 +1,1 @@
-"""The anytime algorithm. docs/derivation.md proves its interval."""
+"""The anytime algorithm. docs/derivation.md proves its interval, whatever planner/ does."""

@@ -10,35 +10,22 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._core.arrays import Array
-from afe_jax._core.problem import Problem
+from afe_jax._numerics.arrays import Array
 from afe_jax.anytime import hinge
 from afe_jax.anytime.state import Boundary, Martingale
 
-REGION_SHARE = 1 / 20  # δ₂/δ
 SLOPES = 2.0 ** np.array([-3, -2, -1, *range(1, 11)])
 _STEEP_SHARES = [0.0005] * 10
-GENTLE_SHARES: dict[str, list[float]] = {
-    "none": [0, 0, 0],
-    "overshoot": [0, 0, 0.002],
-    "refine": [0.002, 0.015, 0.2],  # so that halving ε costs about 1.3 times a direct run
+_LADDERS = {  # each rung's share of δ₁
+    "steep": [0, 0, 0, *_STEEP_SHARES],
+    "overshoot": [0, 0, 0.002, *_STEEP_SHARES],
+    "refine": [0.002, 0.015, 0.2, *_STEEP_SHARES],  # so that halving ε costs 1.3 times a direct run
 }
 
 
-def needs_region(problem: Problem) -> bool:
-    return not problem.is_normal and (not problem.f.structure.affine or problem.noise.needs_region)
-
-
-def linear_level(problem: Problem) -> Array:
-    """ℓ₁ = log(2k/δ₁). An affine f with known noise needs no region, so δ₁ is all of δ."""
-    delta = problem.delta * (1 - REGION_SHARE * needs_region(problem))
-    return jnp.log(2 * problem.f.outputs.size / delta)
-
-
-def start(problem: Problem, kept_for: str | None) -> Boundary:
-    """The shares of δ₁. With `kept_for` None, the main exponential has all of it."""
-    shares = np.array(GENTLE_SHARES[kept_for] + _STEEP_SHARES if kept_for else 0 * SLOPES)
-    level, zero = linear_level(problem), jnp.float64(0)
+def start(level: Array, ladder: str | None) -> Boundary:
+    """Share δ₁, whose ℓ is `level`. With no ladder, the main exponential has all of it."""
+    shares, zero = np.array(_LADDERS[ladder] if ladder else 0 * SLOPES), jnp.float64(0)
     with np.errstate(divide="ignore"):
         levels = level - np.log(shares)
     return Boundary(
@@ -61,7 +48,7 @@ def main_bound(boundary: Boundary, penalty: Array) -> Array:
 
 
 def half_width(boundary: Boundary, martingale: Martingale) -> Array:
-    penalty = martingale.penalty + (0 if martingale.guard is None else martingale.guard / 2)
+    penalty = martingale.penalty
     rungs = boundary.levels / boundary.slopes + boundary.slopes * penalty
     return jnp.minimum(main_bound(boundary, penalty), rungs.min()) / martingale.weight
 
@@ -77,12 +64,12 @@ def charge(boundary: Boundary, penalty: Array, widest: Array) -> Boundary:
     return replace(boundary, levels=boundary.levels + jnp.where(is_steep, excess, 0))
 
 
-def has_fallback(boundary: Boundary) -> Array:
-    return jnp.any((boundary.slopes < 1) & (boundary.levels < jnp.inf))
+def gentle_rungs(boundary: Boundary) -> Array:
+    return (boundary.slopes < 1) & (boundary.levels < jnp.inf)
 
 
 def to_hinge(boundary: Boundary, penalty: Array, row: Array, column: Array) -> Boundary:
-    """Move the main exponential's wealth, at Ψ = `penalty`, to a hinge that it dominates."""
+    """Replace the main exponential, at Ψ = `penalty`, by a hinge that it dominates."""
     table = hinge.hinges()
     sharpness, horizon, offset = jnp.asarray(np.stack(table[:3], axis=-1))[row, column]
     base = boundary.level + penalty + offset

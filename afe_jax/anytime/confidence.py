@@ -6,15 +6,15 @@ so that the parameter may be picked after seeing the data. See docs/derivation.m
 
 import jax.numpy as jnp
 
-from afe_jax._core.arrays import Array, along, any_value
-from afe_jax._core.moments import Moments
-from afe_jax._core.problem import Problem
-from afe_jax._core.sums import sums, total
-from afe_jax.anytime.boundary import REGION_SHARE
+from afe_jax._numerics.arrays import Array, along, any_value
+from afe_jax._numerics.moments import Moments
+from afe_jax._numerics.sums import sums, total
+from afe_jax._problem.problem import Problem
 from afe_jax.anytime.state import State
 from afe_jax.bounds.region import Region
-from afe_jax.noise.base import GRID, Box, snap
+from afe_jax.noise.concentration import GRID, Box, snap
 
+REGION_SHARE = 1 / 20  # δ₂/δ
 _ROUNDING = 2.0**-50
 
 

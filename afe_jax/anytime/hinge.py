@@ -1,6 +1,6 @@
-"""The smoothed hinge that an estimate's wealth moves to, as a table. docs/derivation.md proves it.
+"""The smoothed hinge that may replace the exponential bound, as a table: see docs/derivation.md.
 
-In the exponential's units, a hinge bounds M by ℓ + Ψ − rebate, if Ψ grows by just its `horizon`.
+In the exponential's units, a hinge bounds M by ℓ + Ψ − saving, if Ψ grows by just its `horizon`.
 """
 
 import functools
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._core.arrays import Array
+from afe_jax._numerics.arrays import Array
 
 _SHARPNESSES = (1.4, 1.8, 2.3, 3.0, 4.0, 6.0)
 _TANGENTS = -np.geomspace(0.7, 9, 56)  # the y at which the hinge touches the exponential
@@ -22,7 +22,7 @@ class Hinges(NamedTuple):
     sharpness: np.ndarray  # θ = Θγ
     horizon: np.ndarray  # H = 1/2γ²
     offset: np.ndarray  # log(u/γ) − y/γ
-    rebate: np.ndarray
+    saving: np.ndarray
 
 
 def smoothed_hinge(y: float, theta: float) -> tuple[float, float]:

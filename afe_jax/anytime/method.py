@@ -2,43 +2,53 @@
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
-from afe_jax._core.arrays import Array
-from afe_jax._core.doubts import Doubt, collect
-from afe_jax._core.moments import Moments
-from afe_jax._core.problem import Problem
-from afe_jax._core.pytree import Node, select
-from afe_jax._core.sums import sums, total
-from afe_jax.anytime import normal, plan, ties, update
+from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.moments import Moments
+from afe_jax._numerics.pytree import Node
+from afe_jax._numerics.sums import sums, total
+from afe_jax._problem.goal import Goal
+from afe_jax._problem.problem import Problem
+from afe_jax._problem.schedule import Schedule
+from afe_jax.anytime import boundary, saved, ties, update
 from afe_jax.anytime.confidence import active_arms
-from afe_jax.anytime.forecast import is_one_look
-from afe_jax.anytime.goal import Goal
-from afe_jax.anytime.schedule import Schedule
+from afe_jax.anytime.guarantee import Guarantee
+from afe_jax.anytime.normal import Normal
+from afe_jax.anytime.planner import pace, plan
+from afe_jax.anytime.planner.task import Task
+from afe_jax.anytime.proved import Proved
 from afe_jax.anytime.state import State
+
+_GUARANTEES: dict[str, type[Guarantee]] = {"proved": Proved, "normal": Normal}
 
 
 class Anytime(Node):
+    name, saved_names = "anytime", saved.NAMES
+    missing_entries = staticmethod(saved.missing_entries)
+
     def __init__(self, problem: Problem, goal: Goal, schedule: Schedule) -> None:
-        self.problem = problem
-        self.goal = goal
-        self.schedule = schedule
+        self.problem, self.goal, self.schedule = problem, goal, schedule
+
+    @property
+    def guarantee(self) -> Guarantee:
+        return _GUARANTEES[self.problem.guarantee](self.problem)
+
+    @property
+    def _task(self) -> Task:
+        return Task(self.problem, self.goal, self.schedule, self.guarantee)
 
     def start(self) -> State:
-        problem, goal, schedule = self.problem, self.goal, self.schedule
-        valid = problem.is_valid() & goal.is_valid() & schedule.is_valid()
-        kept_for = "refine" if schedule.is_hosted else "overshoot"
-        kept_for = kept_for if plan.uses_hinge(problem, goal, schedule) else "none"
-        # A test aims at each round's own width, so it has no use for a ladder.
-        return update.start(
-            problem, valid, schedule.is_hosted, None if goal.is_decision else kept_for
-        )
+        valid = self.problem.is_valid() & self.goal.is_valid() & self.schedule.is_valid()
+        return update.start(self.guarantee, valid, self.schedule.is_hosted, self._task.ladder)
 
     def plan(self, state: State) -> State:
-        return plan.plan(self.problem, self.goal, self.schedule, state)
+        return plan.plan(self._task, state)
 
     def bet_again(self, state: State, counts: Array) -> State:
-        return plan.bet_again(self.problem, self.goal, self.schedule, state, counts)
+        return plan.bet_again(self._task, state, counts)
 
     def update(self, state: State, batch: Moments) -> State:
         finish = self.goal.widest_finish(state.progress)
@@ -46,36 +56,39 @@ class Anytime(Node):
             is_late = 2 * total(state.seen.count + batch.count) > self.problem.budget
             finish = jnp.where(self.schedule.is_hosted | is_late, jnp.inf, finish)
         finish = jnp.where(state.progress.running, finish, -jnp.inf)
-        state = update.update(self.problem, state, batch, finish)
-        if self.goal.is_decision:  # its many short rounds keep ā near the gradient anyway
-            state = replace(state, split=replace(state.split, slope=state.split.gradient))
-        return self.judge(ties.record(self.problem, state, batch))
+        state = plan.choose_slope(self._task, update.update(self.guarantee, state, batch, finish))
+        return self.judge(ties.record(self.guarantee, state, batch))
 
     def judge(self, state: State) -> State:
         """Stop if the goal is met, or if no further round is possible."""
-        problem, progress = self.problem, state.progress
-        arms, drawn = sums(active_arms(problem, state), state.seen.count)
-        spent = problem.budget - drawn < arms
-        if is_one_look(problem, self.goal):
-            judged = self.goal.judge(
-                normal.at_one_look(problem, state), state.split, arms == 0, spent
-            )
-            judged = select(judged.running, progress, judged)
-        else:
-            judged = self.goal.judge(progress, state.split, arms == 0, spent)
-        return replace(state, progress=ties.withhold(problem, state, judged, spent))
+        arms, drawn = sums(active_arms(self.problem, state), state.seen.count)
+        spent = self.problem.budget - drawn < arms
+        judged = self.guarantee.judge(self.goal, state, arms == 0, spent)
+        return replace(state, progress=ties.withhold(self.problem, state, judged, spent))
 
-    def doubts(self, state: State) -> Array:
-        problem, tied = self.problem, state.progress.tied
-        if problem.is_normal:
-            has_ties = tied is not None and tied.any()
-            dependent = not problem.independent
-            return collect(
-                (True, Doubt.NORMAL),
-                (has_ties, Doubt.EQUAL_SAMPLES),
-                (dependent, Doubt.DEPENDENT_ARMS),
-            )
-        return problem.doubts(problem.encloses)
+    def caveats(self, state: State) -> Array:
+        return self.guarantee.caveats(state)
 
     def gradient(self, state: State) -> Array:
         return state.split.gradient
+
+    def from_format_1(self, state: State) -> State:
+        """Format 1 gave all of δ₁ to one exponential, and so its runs go on."""
+        whole = jax.tree.map(np.asarray, boundary.start(self.guarantee.level, None))
+        box_delta = None if state.box_delta is None else np.zeros(())
+        return replace(state, boundary=whole, box_delta=box_delta)
+
+    def rounds_to_come(self, state: State, total: float) -> int:
+        """With the planned one, if the run takes `total` samples in all."""
+        assert state.supply is not None
+        drawn = float(state.seen.count.sum() + state.progress.request.sum())
+        paid = int(state.progress.rounds - state.supply.free_rounds)
+        return pace.rounds_to_come(self._task, paid, drawn, total)
+
+    def forecast_is_high(self, state: State) -> bool:
+        """A remainder that is most of the interval shrinks faster than the plan counts on."""
+        return bool(np.any(4 * state.split.remainder > state.progress.high - state.progress.low))
+
+    def is_narrowing(self, state: State) -> bool:
+        """False while an interval is only f's own range, as when a denominator may be 0."""
+        return bool(np.isfinite(state.split.remainder).all())

@@ -4,12 +4,22 @@
 `split` and `bet` gain a leading axis for them.
 """
 
-from afe_jax._core.arrays import Array
-from afe_jax._core.moments import Moments
-from afe_jax._core.progress import Progress
-from afe_jax._core.pytree import record
-from afe_jax._core.sampling import Pooled
-from afe_jax.noise.base import Evidence
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import chex
+
+from afe_jax._inputs.objective import Objective
+from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.moments import Moments
+from afe_jax._numerics.pytree import record
+from afe_jax._problem.progress import Progress
+from afe_jax._problem.sampling import Pooled
+from afe_jax._problem.schedule import Supply
+from afe_jax.noise.concentration import Evidence
+
+T = TypeVar("T")
 
 
 @record
@@ -20,9 +30,8 @@ class Martingale:
     slope: Array  # μ: Σλa, which is Λā
     gain: Array  # () Σλa·(Y − c), kept about the current anchor so that nothing cancels
     penalty: Array  # () Ψ
-    deferred: Array | None  # (n,) the factor of each σᵢ² in Ψ, where σ is still being learned
-    guard: Array | None  # () the normal approximation's allowance for one far-off sample
-    arrears: Array | None  # (n,) the bets that an arm missed in short rounds, and has yet to take
+    arrears: Array | None  # (n,) Λ less each arm's own bets, which differ after a short round
+    deferred: Array | None = None  # (n,) the factor of each σᵢ² in Ψ, while σ is being learned
 
 
 @record
@@ -31,18 +40,10 @@ class Boundary:
 
     level: Array  # () ℓ of the main bound
     sharpness: Array  # () θ; 1 while the main bound is an exponential
-    horizon: Array  # () the Ψ at which the hinge's clock ends; infinite for an exponential
+    horizon: Array  # () the Ψ past which the hinge's bound rises; infinite for an exponential
     base: Array  # () the hinge's bound on |M|, less its tail
     slopes: Array  # (rungs,) of the ladder's exponentials
     levels: Array  # (rungs,) infinite for one that is out of use
-
-
-@record
-class Supply:
-    """What the plan may know of the samples that were told before they were asked for."""
-
-    reserve: Array  # (n,)
-    free_rounds: Array  # () that the reserve served alone
 
 
 @record
@@ -51,14 +52,14 @@ class Split:
 
     gradient: Array  # μ: ∇f(c)
     slope: Array  # μ: the next round's a
-    gradient_variance: Array | None  # μ: under the normal approximation
     estimate: Array  # () of f(μ)
     remainder: Array  # () half the range of h, or its standard deviation; may be infinite
     contribution: Array  # (n,) each arm's share of the remainder
     rounding: Array  # () the pad on each end of the interval
     least_rounding: Array  # () what no number of samples will take from that pad
     is_coarse: Array  # () whether f rounds far more than float64 must
-    hints: Array | None  # what the bounds carry to the next round
+    hints: Array | None = None  # what the bounds carry to the next round
+    gradient_variance: Array | None = None  # μ: under the normal approximation
 
 
 @record
@@ -69,7 +70,20 @@ class State:
     evidence: Evidence
     anchor: Array  # μ: c
     supply: Supply | None
+    box_delta: Array | None  # () kept for a box that bounds the arrears, if there is no region
     martingale: Martingale
     boundary: Boundary
     split: Split
     bet: Array  # () λ of the planned batch
+
+    def output_fields(self) -> dict[str, chex.ArrayTree]:
+        return {name: getattr(self, name) for name in ("martingale", "boundary", "split", "bet")}
+
+
+def per_output(f: Objective, function: Callable[..., T], state: State, *rest: chex.ArrayTree) -> T:
+    """Map `function(one output of f, the state as it sees it, *its parts of rest)`."""
+    return f.per_output(
+        lambda f, own, *rest: function(f, replace(state, **own), *rest),
+        state.output_fields(),
+        *rest,
+    )

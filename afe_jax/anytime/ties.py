@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
-from afe_jax._core.arrays import Array, any_value
-from afe_jax._core.moments import Moments
-from afe_jax._core.problem import Problem
-from afe_jax._core.progress import MOST_EQUAL_SAMPLES, Progress, first_status
-from afe_jax._core.pytree import select
+from afe_jax._numerics.arrays import Array, any_value
+from afe_jax._numerics.moments import Moments
+from afe_jax._numerics.pytree import select
+from afe_jax._problem.problem import Problem
+from afe_jax._problem.progress import MOST_EQUAL_SAMPLES, Progress, first_status
 from afe_jax.anytime.confidence import active_arms, is_exact, matters
+from afe_jax.anytime.guarantee import Guarantee
 from afe_jax.anytime.state import State
 from afe_jax.result import Status
 
@@ -23,13 +24,11 @@ def tied_arms(problem: Problem, state: State, moments: Moments) -> Array | None:
     return any_value(ties & relevant & ~is_exact(problem, state.seen))
 
 
-def record(problem: Problem, state: State, batch: Moments) -> State:
-    tied, in_batch = tied_arms(problem, state, state.seen), tied_arms(problem, state, batch)
-    if tied is None or in_batch is None:
+def record(guarantee: Guarantee, state: State, batch: Moments) -> State:
+    so_far, in_batch = (tied_arms(guarantee.problem, state, x) for x in (state.seen, batch))
+    if so_far is None or in_batch is None:
         return state
-    if problem.is_normal:  # there is no model to refute, so only today's ties matter
-        return replace(state, progress=replace(state.progress, tied=tied))
-    return replace(state, progress=state.progress.with_ties(tied | in_batch))
+    return replace(state, progress=guarantee.with_ties(state.progress, so_far, in_batch))
 
 
 def sees_no_variation(problem: Problem, state: State) -> Array | bool:

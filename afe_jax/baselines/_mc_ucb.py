@@ -2,17 +2,19 @@
 sampling" (JMLR 2015).
 """
 
-from typing import Any
+from collections.abc import Sequence
 
+import chex
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
-from afe_jax._core import checks
-from afe_jax._core.arrays import Array
-from afe_jax._core.moments import Moments
-from afe_jax._core.objective import Function
-from afe_jax._core.problem import Problem
-from afe_jax._core.pytree import jit_arrays
+from afe_jax._inputs import checks
+from afe_jax._inputs.objective import Function
+from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.moments import Moments
+from afe_jax._numerics.pytree import jit_arrays
+from afe_jax._problem.problem import Problem
 from afe_jax.baselines._shared import as_problem, point_estimate, usable_budget
 from afe_jax.oracles import Oracle
 from afe_jax.result import Result, warn_on_fault
@@ -24,11 +26,11 @@ def mc_ucb(
     f: Function,
     oracle: Oracle,
     *,
-    key: Any,
-    max_pulls: Any,
-    delta: Any = 0.01,
-    beta: Any = None,
-    args: Any = (),
+    key: chex.PRNGKey,
+    max_pulls: ArrayLike,
+    delta: ArrayLike = 0.01,
+    beta: ArrayLike | None = None,
+    args: Sequence[object] = (),
 ) -> Result:
     """Estimate an affine f = w·μ + c one sample at a time, in one compiled loop.
 
@@ -57,7 +59,7 @@ def _run(problem: Problem, oracle: Oracle, key: jax.Array, beta: Array | None) -
         raise ValueError("MC-UCB needs an affine f, such as weights @ mu. Use afe.estimate.")
     n, zeros = problem.n, jnp.zeros(problem.n)
     beta = jnp.sqrt(-jnp.log(problem.delta)) if beta is None else beta
-    beta = beta if problem.units is None else beta / problem.units.sample
+    beta = problem.units.of_samples(beta)
     weights, sizes = jnp.abs(problem.f.gradient(zeros)), problem.sampling.unseen(zeros)
 
     def pull(step: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[Array, Array]:

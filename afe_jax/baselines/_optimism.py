@@ -1,16 +1,18 @@
 """The appendix's optimism algorithm for ‖Ax‖²."""
 
-from typing import Any
+from collections.abc import Callable
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from afe_jax._core import checks
-from afe_jax._core.arrays import Array
-from afe_jax._core.moments import Moments
-from afe_jax._core.problem import Problem
-from afe_jax._core.pytree import jit_arrays
+from afe_jax._inputs import checks
+from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.moments import Moments
+from afe_jax._numerics.pytree import jit_arrays
+from afe_jax._problem.problem import Problem
 from afe_jax.baselines._shared import as_problem, point_estimate, usable_budget
 from afe_jax.noise import SubGaussian
 from afe_jax.oracles import MatVec
@@ -21,7 +23,12 @@ _MOST_ENTRIES = 10**8
 
 
 def optimism(
-    oracle: MatVec, *, key: Any, max_pulls: Any, delta: Any = 0.01, index: str = "usual"
+    oracle: MatVec,
+    *,
+    key: chex.PRNGKey,
+    max_pulls: ArrayLike,
+    delta: ArrayLike = 0.01,
+    index: str = "usual",
 ) -> Result:
     """Estimate ‖Ax‖² by always pulling the row with the greatest index.
 
@@ -61,7 +68,7 @@ def _run(problem: Problem, oracle: MatVec, key: jax.Array, index: str) -> Result
     return point_estimate(problem, problem.f(seen.mean) - bias, seen, rounds=pulls.sum())
 
 
-def _scan_rows(combine: Any, table: Array) -> Array:
+def _scan_rows(combine: Callable[[Array, Array], Array], table: Array) -> Array:
     def advance(running: Array, column: Array) -> tuple[Array, Array]:
         return (combine(running, column),) * 2
 

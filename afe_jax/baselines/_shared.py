@@ -1,19 +1,20 @@
 """What the baselines have in common."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from afe_jax._core import checks
-from afe_jax._core.arrays import Array, Numeric
-from afe_jax._core.doubts import Doubt
-from afe_jax._core.moments import Moments
-from afe_jax._core.objective import Function
-from afe_jax._core.problem import MAX_PULLS_PER_ARM, Problem
-from afe_jax._core.progress import Progress, first_status
-from afe_jax._core.reporting import make_result
+from afe_jax._caveats import Caveat
+from afe_jax._inputs import checks
+from afe_jax._inputs.objective import Function
+from afe_jax._numerics.arrays import Array, Numeric
+from afe_jax._numerics.moments import Moments
+from afe_jax._problem.problem import MAX_PULLS_PER_ARM, Problem
+from afe_jax._problem.progress import Progress, first_status
+from afe_jax._problem.reporting import make_result
 from afe_jax.noise.base import excludes
 from afe_jax.oracles import Oracle
 from afe_jax.result import Result, Status
@@ -22,10 +23,10 @@ from afe_jax.result import Result, Status
 def as_problem(
     f: Function,
     oracle: Oracle,
-    max_pulls: Any,
+    max_pulls: ArrayLike,
     *,
-    args: Any = (),
-    delta: Any = 0.01,
+    args: Sequence[object] = (),
+    delta: ArrayLike = 0.01,
     most: float = MAX_PULLS_PER_ARM,
 ) -> Problem:
     budget = checks.as_scalar("max_pulls", max_pulls)
@@ -66,5 +67,5 @@ def point_estimate(problem: Problem, value: Array, seen: Moments, rounds: Numeri
         status=status,
     )
     return make_result(
-        problem, progress, seen, jnp.int32(Doubt.BASELINE), jnp.zeros(problem.n, bool)
+        problem, progress, seen, jnp.int32(Caveat.BASELINE), jnp.zeros(problem.n, bool)
     )

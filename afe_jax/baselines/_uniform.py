@@ -1,22 +1,31 @@
 """Fixed-budget uniform sampling."""
 
-from typing import Any
+from collections.abc import Sequence
 
+import chex
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
-from afe_jax._core import checks
-from afe_jax._core.arrays import Array
-from afe_jax._core.moments import Moments
-from afe_jax._core.objective import Function
-from afe_jax._core.problem import Problem
-from afe_jax._core.pytree import jit_arrays
+from afe_jax._inputs import checks
+from afe_jax._inputs.objective import Function
+from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.moments import Moments
+from afe_jax._numerics.pytree import jit_arrays
+from afe_jax._problem.problem import Problem
 from afe_jax.baselines._shared import as_problem, point_estimate, usable_budget
 from afe_jax.oracles import Oracle
 from afe_jax.result import Result, warn_on_fault
 
 
-def uniform(f: Function, oracle: Oracle, *, key: Any, max_pulls: Any, args: Any = ()) -> Result:
+def uniform(
+    f: Function,
+    oracle: Oracle,
+    *,
+    key: chex.PRNGKey,
+    max_pulls: ArrayLike,
+    args: Sequence[object] = (),
+) -> Result:
     """Split `max_pulls` evenly over the arms, and return f of the sample means.
 
     What a finite arm cannot take goes to the others.

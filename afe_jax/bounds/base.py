@@ -1,19 +1,20 @@
 """What the algorithms need from a way of bounding f over a box."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from afe_jax._core import checks
-from afe_jax._core.arrays import Array, Numeric, times
-from afe_jax._core.objective import Function, Objective, bind
-from afe_jax._core.pytree import Node, updated
-from afe_jax._core.traced import behaviour, is_built_in, trace
-from afe_jax._core.units import Units
+from afe_jax._inputs import checks
+from afe_jax._inputs.objective import Function, Objective, bind
+from afe_jax._inputs.units import Units
+from afe_jax._jaxpr.traced import behaviour, is_built_in, trace
+from afe_jax._numerics.arrays import Array, Numeric, times
+from afe_jax._numerics.pytree import Node, updated
 from afe_jax.bounds.region import Region, Remainder
 
 SHELLS = 4
@@ -29,7 +30,9 @@ class Bounds(Node):
 
     encloses: ClassVar[bool] = False
 
-    def gradient_range(self, f: Function, low: Any, high: Any, *args: Any) -> tuple[Array, Array]:
+    def gradient_range(
+        self, f: Function, low: ArrayLike, high: ArrayLike, *args: object
+    ) -> tuple[Array, Array]:
         """The signed elementwise (min, max) of ∇f(y, *args) over low ≤ y ≤ high."""
         raise NotImplementedError(f"{type(self).__name__} must define gradient_range.")
 
@@ -100,7 +103,9 @@ def mean_value_remainder(
     )
 
 
-def as_box(f: Function, low: Any, high: Any, args: Any) -> tuple[Objective, Array, Array]:
+def as_box(
+    f: Function, low: ArrayLike, high: ArrayLike, args: Sequence[object]
+) -> tuple[Objective, Array, Array]:
     """Check the arguments of `gradient_range`."""
     low, high = checks.as_float("low", low), checks.as_float("high", high)
     if low.ndim != 1 or low.size == 0 or low.shape != high.shape:

@@ -1,14 +1,15 @@
 """Bounds from a known Lipschitz constant of the gradient."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
-from afe_jax._core import checks
-from afe_jax._core.arrays import Array, times
-from afe_jax._core.objective import Function, Objective
-from afe_jax._core.pytree import updated
-from afe_jax._core.units import Units
+from afe_jax._inputs import checks
+from afe_jax._inputs.objective import Function, Objective
+from afe_jax._inputs.units import Units
+from afe_jax._numerics.arrays import Array, times
+from afe_jax._numerics.pytree import updated
 from afe_jax.bounds.base import Bounds, as_box, unbounded_where_nan
 from afe_jax.bounds.region import Region, Remainder
 
@@ -26,10 +27,12 @@ class Lipschitz(Bounds):
 
     encloses = True
 
-    def __init__(self, L: Any) -> None:
+    def __init__(self, L: ArrayLike) -> None:
         self.L = checks.as_scalar("L", L, checks.nonnegative)
 
-    def gradient_range(self, f: Function, low: Any, high: Any, *args: Any) -> tuple[Array, Array]:
+    def gradient_range(
+        self, f: Function, low: ArrayLike, high: ArrayLike, *args: object
+    ) -> tuple[Array, Array]:
         f, low, high = as_box(f, low, high, args)
         gradient = f.gradient(jnp.nan_to_num(jnp.add(low, high) / 2, posinf=0, neginf=0))
         drift = times(self.L, jnp.linalg.norm(jnp.subtract(high, low) / 2))

@@ -9,23 +9,25 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from afe_jax._core.arrays import Array, Numeric, times
-from afe_jax._core.objective import Objective
-from afe_jax._core.pytree import select
-from afe_jax._core.sums import sums, total
+from afe_jax._inputs.objective import Objective
+from afe_jax._numerics.arrays import Array, Numeric, times
+from afe_jax._numerics.pytree import select
+from afe_jax._numerics.sums import sums, total
+from afe_jax.bounds.interval.arithmetic import Range
 from afe_jax.bounds.interval.enclosures import enclose_value
-from afe_jax.bounds.region import MARGIN
+from afe_jax.bounds.region import MARGIN, Region
 
 # Roughness, as a share of the greatest change in f, that may be a pole. Where f is known to be
 # bounded, more is needed to suspect a peak.
 _POLE, _PEAK = 0.05, 0.25
-# An arm has few samples below these counts: where there is an alarm, and where there is no rule.
+# With fewer samples of an arm than these, a pole is suspected sooner: where the forward pass is
+# infinite, and where f has no rule.
 _FEW, _FEW_WITHOUT_RULE = 30, 1000
 # Halving a segment divides its bend by 4 if f is smooth, by 2 at a kink, and by 1.4 at a cusp.
 _HALVINGS, _FADED = 20, 0.01
 
 
-class Signs(NamedTuple):
+class Evidence(NamedTuple):
     """What segments show of f. Each field is the greatest over the segments."""
 
     change: Array
@@ -34,7 +36,7 @@ class Signs(NamedTuple):
     residual: Array  # the error of the trapezoid rule, which is 0 for a quadratic
     spike: Array  # positive if the slopes at the ends cannot explain the change
 
-    def merge(self, other: "Signs") -> "Signs":
+    def merge(self, other: "Evidence") -> "Evidence":
         return jax.tree.map(jnp.maximum, self, other)
 
     def is_rough(self, share: Numeric, noise: Array) -> Array:
@@ -46,16 +48,10 @@ class Signs(NamedTuple):
         return ~(self.spike <= noise)
 
 
-class Verdict(NamedTuple):
-    in_doubt: Array  # whether the search is not to be trusted
-    low: Array  # the range of f to fall back on then
-    high: Array
-
-
-def read_segment(slope_before: Array, slope_after: Array, change: Array) -> Signs:
+def read_segment(slope_before: Array, slope_after: Array, change: Array) -> Evidence:
     """The slopes are per length of the segment."""
     first, second = change - slope_before, slope_after - change
-    return Signs(
+    return Evidence(
         change=jnp.abs(change),
         convexity=jnp.maximum(first, second),
         concavity=-jnp.minimum(first, second),
@@ -79,21 +75,20 @@ def resolution(f: Objective) -> float:
     return max(1e-13, 4 * f.precision)
 
 
-def judge_search(
-    f: Objective, anchor: Array, low: Array, high: Array, signs: Signs, fewest_samples: Array
-) -> Verdict:
-    """`signs` is what a search saw in the box from `low` to `high`."""
+def is_suspect(
+    f: Objective, region: Region, box: tuple[Array, Array], values: Range | None, seen: Evidence
+) -> Array:
+    """Whether to set aside a search of `box`, over which a forward pass gave `values`."""
+    anchor, fewest = region.anchor, region.fewest_samples
     _, gradient, noise = _at_center(f, anchor)
-    has_spike = signs.has_spike(noise)
-    if (enclosure := enclose_value(f, jnp.asarray(low), jnp.asarray(high))) is None:
-        corners = jnp.stack([jnp.where(gradient > 0, *ends) for ends in [(low, high), (high, low)]])
-        in_doubt = (has_spike | signs.is_rough(_POLE, noise)) & (fewest_samples < _FEW_WITHOUT_RULE)
-        in_doubt |= _finds_pole(f, anchor, corners - anchor[None], noise)
-        return Verdict(in_doubt, jnp.float64(-jnp.inf), jnp.float64(jnp.inf))
-    alarm = ~(enclosure.hi - enclosure.lo < jnp.inf)
-    is_rough = signs.is_rough(jnp.where(alarm, _POLE, _PEAK), noise)
-    in_doubt = has_spike | is_rough | (alarm & (fewest_samples < _FEW))
-    return Verdict(in_doubt, enclosure.lo, enclosure.hi)
+    has_spike = seen.has_spike(noise)
+    if values is None:
+        corners = jnp.stack([jnp.where(gradient > 0, *ends) for ends in (box, box[::-1])])
+        is_odd = (has_spike | seen.is_rough(_POLE, noise)) & (fewest < _FEW_WITHOUT_RULE)
+        return is_odd | _finds_pole(f, anchor, corners - anchor[None], noise)
+    alarm = ~(values.hi - values.lo < jnp.inf)
+    is_rough = seen.is_rough(jnp.where(alarm, _POLE, _PEAK), noise)
+    return has_spike | is_rough | (alarm & (fewest < _FEW))
 
 
 def may_lie_in_box(f: Objective, low: Array, high: Array, places: Array) -> Array:
@@ -107,14 +102,14 @@ def may_lie_in_box(f: Objective, low: Array, high: Array, places: Array) -> Arra
     if (enclosure := enclose_value(f, center - reach, center + reach)) is None:
         return is_found
 
-    def read_ray(step: Array) -> Signs:
+    def read_ray(step: Array) -> Evidence:
         there, slope = f.value_and_gradient(center + step)
         before, after = sums(times(gradient, step), times(slope, step))
         return read_segment(before, after, there - value)
 
-    signs = jax.tree.map(jnp.max, jax.vmap(read_ray)(steps))
+    evidence = jax.tree.map(jnp.max, jax.vmap(read_ray)(steps))
     alarm = ~(enclosure.hi - enclosure.lo < jnp.inf) & jnp.isfinite(reach).all()
-    return alarm & (is_found | signs.has_spike(noise) | signs.is_rough(_POLE, noise))
+    return alarm & (is_found | evidence.has_spike(noise) | evidence.is_rough(_POLE, noise))
 
 
 def _at_center(f: Objective, y: Array) -> tuple[Array, Array, Array]:

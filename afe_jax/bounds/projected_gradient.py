@@ -1,25 +1,28 @@
 """The default bounds: local search for the extrema over the box."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
+from numpy.typing import ArrayLike
 from optax.projections import projection_box
 
-from afe_jax._core import checks
-from afe_jax._core.arrays import Array
-from afe_jax._core.objective import Function, Objective
-from afe_jax._core.pytree import jit_arrays
+from afe_jax._inputs import checks
+from afe_jax._inputs.objective import Function, Objective
+from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.pytree import jit_arrays
 from afe_jax.bounds import poles
 from afe_jax.bounds.base import Bounds, as_box, unbounded_where_nan
 from afe_jax.bounds.quadratic import quadratic_remainder
 from afe_jax.bounds.ratio import ratio_remainder
 from afe_jax.bounds.region import Region, Remainder
-from afe_jax.bounds.remainder_search import first_hints, scatter, search_remainder
+from afe_jax.bounds.remainder_search import first_hints, quasi_random, search_remainder
+from afe_jax.bounds.step_rules import sign_steps, take_step
 
 # y -> (the height to maximise, a scalar or one per coordinate; its gradient)
-Landscape = Callable[[Array], tuple[Array, Array]]
+ValueAndGradient = Callable[[Array], tuple[Array, Array]]
+_Search = tuple[Array, optax.OptState, Array]  # a place in the unit cube, and the best height
 
 
 class ProjectedGradient(Bounds):
@@ -37,6 +40,9 @@ class ProjectedGradient(Bounds):
             this is detected.
         remainder_starts, remainder_steps: of the search in `afe.estimate` and
             `afe.threshold`. One more start is where the last round ended. A step is one gradient.
+        optimizer: any optax optimizer. It takes the steps of `gradient_range`. In `afe.estimate` it
+            runs beside the default rule, and can only widen the range. Gradients keep f's units,
+            so one that is free of scale suits best, such as `optax.adam(0.3)`.
 
     >>> import jax.numpy as jnp
     >>> least, most = ProjectedGradient().gradient_range(lambda y: jnp.sin(y[0]), [-1.0], [2.0])
@@ -44,7 +50,11 @@ class ProjectedGradient(Bounds):
     (-0.4161, 1.0)
     """
 
-    static = ("starts", "steps", "chunk_size", "separable", "remainder_starts", "remainder_steps")
+    static = (
+        "starts", "steps", "chunk_size", "separable", "remainder_starts", "remainder_steps",
+        "optimizer",
+    )  # fmt: skip
+    optimizer: optax.GradientTransformation | None = None
 
     def __init__(
         self,
@@ -55,6 +65,7 @@ class ProjectedGradient(Bounds):
         separable: bool | None = None,
         remainder_starts: int = 3,
         remainder_steps: int = 6,
+        optimizer: optax.GradientTransformation | None = None,
     ) -> None:
         self.starts = checks.as_count("starts", starts)
         self.steps = checks.as_count("steps", steps)
@@ -62,8 +73,16 @@ class ProjectedGradient(Bounds):
         self.separable = None if separable is None else bool(separable)
         self.remainder_starts = checks.as_count("remainder_starts", remainder_starts, least=2)
         self.remainder_steps = checks.as_count("remainder_steps", remainder_steps, least=3)
+        if optimizer is not None:
+            if not isinstance(optimizer, optax.GradientTransformation):
+                raise TypeError(
+                    f"optimizer must be one such as optax.adam(0.3), but got {optimizer!r:.80}."
+                )
+            self.optimizer = optimizer
 
-    def gradient_range(self, f: Function, low: Any, high: Any, *args: Any) -> tuple[Array, Array]:
+    def gradient_range(
+        self, f: Function, low: ArrayLike, high: ArrayLike, *args: object
+    ) -> tuple[Array, Array]:
         return _gradient_range(self, *as_box(f, low, high, args))
 
     def proves(self, f: Objective) -> bool:
@@ -79,38 +98,36 @@ class ProjectedGradient(Bounds):
             return ratio_remainder(f, region, slope)
         if self.proves(f):
             return quadratic_remainder(f, region, slope)
-        return search_remainder(f, region, slope, self.remainder_starts, self.remainder_steps)
+        effort = self.remainder_starts, self.remainder_steps
+        return search_remainder(f, region, slope, *effort, self.optimizer)
 
     def is_separable(self, f: Objective) -> bool:
         return f.structure.separable if self.separable is None else self.separable
 
-    def maximize(self, landscape: Landscape, low: Array, high: Array) -> Array:
-        """The greatest height seen on climbs from all starts; infinite if any height was NaN.
+    def maximize(self, function: ValueAndGradient, low: Array, high: Array) -> Array:
+        """The greatest height seen on ascents from all starts; infinite if any height was NaN.
 
-        Each coordinate steps by a share of its own side of the box, halved when its slope
-        changes sign. So the scales of f and of the box do not matter.
+        Steps are shares of the box's sides, so by default no scale matters.
         """
-        n, side = low.size, high - low
+        side, rule = high - low, self.optimizer or sign_steps(0.5 / self.starts)
 
-        def climb(start: Array) -> Array:
-            def step(carry: tuple[Array, Array, Array], _: None) -> Any:
-                y, stride, heading = carry
-                height, slope = landscape(y)
-                turn = jnp.sign(jnp.nan_to_num(slope))
-                stride = jnp.where(turn * heading < 0, stride / 2, jnp.minimum(stride * 1.2, 0.25))
-                y = projection_box(y + turn * stride * side, low, high)
-                return (y, stride, turn), height
+        def at(place: Array) -> tuple[Array, Array]:
+            return function(jnp.where(place < 1, jnp.clip(low + place * side, low, high), high))
 
-            def best_so_far(carry: Any, _: None) -> Any:
-                walker, height = step(carry[0], None)
-                return (walker, jnp.maximum(carry[1], height)), None
+        def total_at(place: Array) -> Array:
+            return at(place)[0].sum()
 
-            y = projection_box(low + start * side, low, high)
-            floor = jnp.full(jax.eval_shape(landscape, y)[0].shape, -jnp.inf, float)
-            walker = (y, jnp.full(n, 0.5 / self.starts, float), jnp.zeros(n))
-            return jax.lax.scan(best_so_far, (walker, floor), length=self.steps)[0][1]
+        def step(_: int, carry: _Search) -> _Search:
+            place, state, best = carry
+            height, slope = at(place)
+            move, state = take_step(rule, state, place, height.sum(), slope * side, total_at)
+            return projection_box(place + move, 0, 1), state, jnp.maximum(best, height)
 
-        heights = jax.vmap(climb)(_starting_points(self.starts, n))
+        def search(start: Array) -> Array:
+            floor = jnp.full(jax.eval_shape(function, low)[0].shape, -jnp.inf, float)
+            return jax.lax.fori_loop(0, self.steps, step, (start, rule.init(start), floor))[2]
+
+        heights = jax.vmap(search)(_starting_points(self.starts, low.size))
         return jnp.where(jnp.isnan(heights), jnp.inf, heights).max(axis=0)  # max may drop a NaN
 
 
@@ -119,7 +136,7 @@ def _starting_points(count: int, n: int) -> Array:
     fixed = jnp.broadcast_to(jnp.array([0.5, 0.0, 1.0])[:count, None], (min(count, 3), n))
     if count <= 3:
         return fixed
-    cells = jnp.argsort(scatter(count - 3, n), axis=0)
+    cells = jnp.argsort(quasi_random(count - 3, n), axis=0)
     return jnp.concatenate([fixed, (cells + 0.5) / (count - 3)])
 
 
@@ -132,14 +149,14 @@ def _gradient_range(
         return unbounded_where_nan(gradient, gradient)
 
     def extremes(probe: Array, pick: Callable[[Array], Array]) -> Array:
-        """The min and max of `pick(∇f)`, which climbs along the Hessian times `probe`."""
+        """The min and max of `pick(∇f)`, whose gradient is the Hessian times `probe`."""
 
         def signed(sign: Array) -> Array:
-            def landscape(y: Array) -> tuple[Array, Array]:
+            def function(y: Array) -> tuple[Array, Array]:
                 gradient, pull_back = jax.vjp(f.gradient, y)
                 return sign * pick(gradient), sign * pull_back(probe)[0]
 
-            return sign * search.maximize(landscape, low, high)
+            return sign * search.maximize(function, low, high)
 
         return jax.vmap(signed)(jnp.array([-1.0, 1.0]))
 

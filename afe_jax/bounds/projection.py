@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from optax.projections import projection_box
 
-from afe_jax._core.arrays import Array
-from afe_jax._core.pytree import select
-from afe_jax._core.sums import sums, total
+from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.pytree import select
+from afe_jax._numerics.sums import sums, total
 
 TINY = 1e-280
 _PASSES = 3

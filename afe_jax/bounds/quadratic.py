@@ -3,9 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from afe_jax._core.arrays import Array
-from afe_jax._core.objective import Objective
-from afe_jax._core.sums import sums
+from afe_jax._inputs.objective import Objective
+from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.fusion import computed_once
+from afe_jax._numerics.sums import sums
 from afe_jax.bounds.region import Region, Remainder, coarsen
 
 _PRICES = 6
@@ -44,23 +45,24 @@ def _greatest(linear: Array, square: Array, floor: Array, ceiling: Array) -> Arr
     each step tries the one at which the tangents on either side of the best meet.
     """
 
-    def step(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        left, right, dearest = carry  # a side is a price, its bound and the bound's derivative
-        (p0, b0, d0), (p1, b1, d1) = left, right
+    steepness, sharpest = sums(linear**2, maxima=[square])
+    dearest = jnp.maximum(sharpest, 0) * (1 + 1e-9) + jnp.sqrt(steepness) / 2  # keeps ‖u‖ ≤ 1
+
+    def step(index: Array, sides: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, right = sides  # each is a price, its bound and the bound's derivative
+        (p0, b0, d0), (p1, b1, d1) = sides
         meeting = jnp.fmin(jnp.fmax((b0 - b1 + d1 * p1 - d0 * p0) / (d1 - d0), p0), p1)
-        price = jnp.where(index < 2, dearest, meeting)
+        price = jnp.where(index == 0, 0, jnp.where(index == 1, dearest, meeting))
 
         net = square - price
         far_end = jnp.where(linear + net * (floor + ceiling) > 0, ceiling, floor)
-        u = jnp.where(net < 0, jnp.clip(linear / (-2 * net), floor, ceiling), far_end)
-        gain, norm, steepness, sharpest = sums(
-            u * (linear + net * u), u**2, linear**2, maxima=[square]
+        u = computed_once(
+            jnp.where(net < 0, jnp.clip(linear / (-2 * net), floor, ceiling), far_end)
         )
+        gain, norm = sums(u * (linear + net * u), u**2)
         tried = jnp.stack([price, price + gain, 1 - norm])
         is_left = jnp.where(index < 2, index == 0, norm > 1)
-        dearest = jnp.maximum(sharpest, 0) * (1 + 1e-9) + jnp.sqrt(steepness) / 2  # keeps ‖u‖ ≤ 1
-        return jnp.where(is_left, tried, left), jnp.where(is_left, right, tried), dearest
+        return jnp.where(is_left, tried, left), jnp.where(is_left, right, tried)
 
-    start = (jnp.zeros(3), jnp.zeros(3), jnp.float64(0))
-    left, right, _ = jax.lax.fori_loop(0, _PRICES, step, start)
+    left, right = jax.lax.fori_loop(0, _PRICES, step, (jnp.zeros(3), jnp.zeros(3)))
     return jnp.minimum(left[1], right[1])

@@ -3,14 +3,19 @@
 With a = ∇f and b = ∇D/D at the anchor, f(anchor + d) − f(anchor) = a·d / (1 + b·d). The slope is
 a mean of earlier gradients, which all lie in the plane of a and b. So f depends on d through two
 numbers: slope·d, which the slab bounds closely, and one more, which the region bounds.
+
+For any α, γ and κ, write b = γ·slope + w and a = α·slope + κ·w + e. With S = slope·d, W = w·d and
+E = e·d, the change in f is (αS + κW + E)/(1 + γS + W). If that denominator is positive at the four
+corners of (S, W), the change is monotone in S, W and E, so its extremes are at corners. If not, D
+may vanish, and the range is infinite.
 """
 
 import jax
 import jax.numpy as jnp
 
-from afe_jax._core.arrays import Array, times
-from afe_jax._core.objective import Objective
-from afe_jax._core.sums import sums
+from afe_jax._inputs.objective import Objective
+from afe_jax._numerics.arrays import Array, times
+from afe_jax._numerics.sums import sums
 from afe_jax.bounds.denominator import denominator
 from afe_jax.bounds.region import Region, Remainder
 
@@ -36,10 +41,10 @@ def ratio_remainder(f: Objective, region: Region, slope: Array) -> Remainder:
     a_across = jnp.where(cc > _PARALLEL * bb, ca / cc, 0)
 
     rest = a - a_along * slope - a_across * (b - b_along * slope)
-    doubt = error * (jnp.abs(a) + (jnp.abs(value) + jnp.abs(a_across)) * jnp.abs(b))
-    doubt += _ROUNDING * (jnp.abs(a_along) + jnp.abs(a_across * b_along)) * jnp.abs(slope)
-    rest_low = -region.support(-rest - doubt, -rest + doubt)
-    rest_high = region.support(rest - doubt, rest + doubt)
+    slack = error * (jnp.abs(a) + (jnp.abs(value) + jnp.abs(a_across)) * jnp.abs(b))
+    slack += _ROUNDING * (jnp.abs(a_along) + jnp.abs(a_across * b_along)) * jnp.abs(slope)
+    rest_low = -region.support(-rest - slack, -rest + slack)
+    rest_high = region.support(rest - slack, rest + slack)
     slab_low, slab_high = region.slab(slope)
 
     def extremes(taken: Array) -> tuple[Array, Array]:

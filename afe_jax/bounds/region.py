@@ -5,9 +5,9 @@ import math
 import jax.numpy as jnp
 from jax.lax import reduce_precision
 
-from afe_jax._core.arrays import Array, Numeric, times
-from afe_jax._core.pytree import record
-from afe_jax._core.sums import sums
+from afe_jax._numerics.arrays import Array, Numeric, times
+from afe_jax._numerics.pytree import record
+from afe_jax._numerics.sums import sums
 
 # A search keeps this share of the box inside it, as entropy and square roots have no finite
 # gradient on the edge of a range.
@@ -25,8 +25,8 @@ class Region:
     slab_low: Array  # () μ also has slab_low ≤ slope·d ≤ slab_high; infinite before the first bet
     slab_high: Array  # ()
     fewest_samples: Array  # () of any arm that is not known exactly
-    hints: Array | None  # what the last round's Remainder left
-    finish: Numeric = math.inf  # () a wider half-width than this only guides the next round
+    hints: Array | None  # where the last round's search ended
+    finish: Numeric = math.inf  # () no half-width above this can end the run
 
     @property
     def below(self) -> Array:

@@ -1,19 +1,20 @@
-"""What `guarantee="normal"` makes of a noise model: it takes the samples' variance at its word."""
+"""What `guarantee="normal"` makes of a noise model: it trusts the samples' own variance."""
 
 import jax.numpy as jnp
 
-from afe_jax._core.arrays import Array, Flag, Numeric, over_values, quadratic_form, times
-from afe_jax._core.moments import Moments
-from afe_jax.noise.base import Evidence, Noise, Step
+from afe_jax._numerics.arrays import Array, Flag, Numeric, over_values, quadratic_form, times
+from afe_jax._numerics.moments import Moments
+from afe_jax._numerics.sums import sums, total
+from afe_jax.noise.base import Noise
+from afe_jax.noise.concentration import Evidence, Step
 from afe_jax.noise.unknown_gaussian import find_ties
 
 _LEAST_PAIRING = 0.75  # a pass/fail value may flip while its partner stays put
+_POOLED_WEIGHT = 2  # in samples, with which the other arms inform the guess at one arm's variance
+_FEW_ARMS = 6  # so many noisy arms tell little of the others
 
 
 class Observed(Noise):
-    is_always_capped = True  # the guard grows with the greatest bR
-    cap, surcharge = 0.45, 0.0
-
     def __init__(self, declared: Noise) -> None:
         self.declared = declared
 
@@ -47,29 +48,31 @@ class Observed(Noise):
         if self.limits() is not None:
             return evidence
         guess = jnp.sqrt(2 * batch.variance * jnp.log(batch.counts))
-        low, high = (
-            (batch.mean - guess, batch.mean + guess)
-            if batch.extremes is None
-            else (
-                jnp.where(jnp.isnan(end), batch.mean + side * guess, end)
-                for side, end in zip((-1, 1), batch.extremes, strict=True)
-            )
-        )
+        low, high = batch.extremes or (guess + jnp.nan,) * 2
+        low = jnp.where(jnp.isnan(low), batch.mean - guess, low)
+        high = jnp.where(jnp.isnan(high), batch.mean + guess, high)
         return {
             "low": jnp.fmin(evidence["low"], jnp.where(batch.counts > 0, low, jnp.nan)),
             "high": jnp.fmax(evidence["high"], jnp.where(batch.counts > 0, high, jnp.nan)),
         }
 
     def penalty(self, step: Step) -> Array:
-        offset = over_values(step.weight * (step.batch.mean - step.anchor))
-        return (quadratic_form(step.batch.products, step.weight) + step.batch.count * offset**2) / 2
+        """Half of what the batch adds to the sum of squares about the mean, times b²."""
+        batch, earlier = step.batch, step.earlier
+        offset = over_values(step.weight * (batch.mean - earlier.mean))
+        between = batch.count * earlier.count / jnp.maximum(batch.count + earlier.count, 1)
+        return (quadratic_form(batch.products, step.weight) + between * offset**2) / 2
 
-    def reach(self, slope: Array, anchor: Array, seen: Moments, evidence: Evidence) -> Array:
-        farthest = jnp.nan_to_num(jnp.maximum(anchor - evidence["low"], evidence["high"] - anchor))
-        reach = over_values(times(jnp.abs(slope), farthest))
-        return reach * _pairing(
-            slope, seen, evidence["low"], evidence["high"], self.limits() is not None
-        )
+    def unseen_variance(self, slope: Array, seen: Moments, evidence: Evidence, z: Array) -> Array:
+        """z² samples at that end of the range, in all, and the one that each mean used up."""
+        weight, low, high = times(slope, 1 / seen.counts), evidence["low"], evidence["high"]
+        ends = times(weight, low - seen.mean), times(weight, high - seen.mean)
+        pairing = _pairing(slope, seen, low, high, self.limits() is not None)
+        fall, rise = (pairing * over_values(pick(*ends)) for pick in (jnp.minimum, jnp.maximum))
+        shares = seen.count * (rise - fall) ** 2
+        used_up = times(over_values(weight != 0), self.deviation(weight, seen, z, 0) ** 2)
+        whole, below, above, all_used = sums(shares, shares * fall**2, shares * rise**2, used_up)
+        return times(z**2 / whole, jnp.stack([below, above])) + all_used
 
     def count_events(self, seen: Moments, evidence: Evidence) -> Array | None:
         """(Σx)²/Σx², with x measured from the nearer extreme. A range makes this needless."""
@@ -80,11 +83,35 @@ class Observed(Noise):
         return jnp.where(seen.variance > 0, events, jnp.inf)
 
     def deviation(self, slope: Array, seen: Moments, level: Array, imagined: Numeric) -> Array:
-        if (limits := self.limits()) is not None:
-            far_off = imagined * _pairing(slope, seen, *limits, True) ** 2
-            return self.declared.deviation(slope, seen, level, far_off)
-        variance = quadratic_form(seen.products, slope) / (seen.count - 1)
-        return jnp.where(seen.count > 1, jnp.sqrt(variance), jnp.inf)
+        """With a range, `imagined` far-off samples are spread over all the arms' samples."""
+        squares = quadratic_form(seen.products, slope)
+        if (limits := self.limits()) is None:
+            return jnp.where(seen.count > 1, jnp.sqrt(squares / (seen.count - 1)), jnp.inf)
+        count, (low, high) = jnp.maximum(seen.counts, 1), limits
+        unit = jnp.where(high > low, high - low, 1)
+        own = seen.squares / unit**2
+        missed = _guess_variance(seen.counts, (seen.mean - low) / unit, own) - own / count
+        missed = jnp.maximum(missed, 0) + imagined / (total(seen.count) + 1)
+        missed = over_values((slope * (high - low)) ** 2 * missed)
+        missed *= _pairing(slope, seen, low, high, True) ** 2
+        return jnp.sqrt(squares / jnp.maximum(seen.count, 1) + missed)
+
+
+def _guess_variance(count: Array, mean: Array, squares: Array) -> Array:
+    """For samples in [0, 1]: the greatest variance at each arm's mean, times the share of that
+    which its samples show. Both are shrunk toward those of all the arms."""
+    mean = mean.clip(0, 1)
+    widest = jnp.where(count > 1, count * mean * (1 - mean), 0)
+    # The plan favours noisy arms. While those are few, they must not speak for the quiet ones.
+    noisy = (squares > 0).sum(axis=0, keepdims=True)
+    say = jnp.minimum(count, jnp.maximum(noisy / _FEW_ARMS, 1) * count.mean(axis=0, keepdims=True))
+    samples, events, all_widest, all_squares = sums(say, say * mean, widest, squares)
+    pooled = ((events + 1) / (samples + 2))[None]
+    center = (count * mean + _POOLED_WEIGHT * pooled) / (count + _POOLED_WEIGHT)
+    greatest = center * (1 - center)
+    prior = _POOLED_WEIGHT * greatest
+    share = jnp.where(all_widest > 1e-9, all_squares / all_widest, 1)[None]
+    return greatest * (squares + prior * share) / (widest + prior)
 
 
 def _pairing(slope: Array, seen: Moments, low: Array, high: Array, is_declared: bool) -> Numeric:

@@ -1,15 +1,14 @@
 """Noise of a known range."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._core import checks
-from afe_jax._core.arrays import Array, Flag, Numeric, along, over_values, quadratic_form, times
-from afe_jax._core.moments import Moments
-from afe_jax._core.parameters import as_parameter
-from afe_jax.noise.base import Box, Evidence, Noise, Step, snap
+from afe_jax._inputs import checks
+from afe_jax._inputs.parameters import as_parameter
+from afe_jax._numerics.arrays import Array, Flag, Numeric, along, over_values, quadratic_form, times
+from afe_jax._numerics.moments import Moments
+from afe_jax.noise.base import Noise, Parameter
+from afe_jax.noise.concentration import Box, Evidence, Step, snap
 
 _TERMS = 12
 
@@ -34,7 +33,7 @@ class Bounded(Noise):
     holds_for_rows = allows_hinge = is_always_capped = True
     surcharge = 0.8
 
-    def __init__(self, low: Any = 0.0, high: Any = 1.0) -> None:
+    def __init__(self, low: Parameter = 0.0, high: Parameter = 1.0) -> None:
         self.low, self.high = as_parameter("low", low), as_parameter("high", high)
         self.keep_given(low=low, high=high)
         shapes = {getattr(end, "shape", None) for end in (self.low, self.high)} - {()}

@@ -1,19 +1,16 @@
 """Heavy-tailed noise with a known bound on its variance."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
-from afe_jax._core import checks
-from afe_jax._core.arrays import Array, Flag, Numeric, over_values, quadratic_form, times
-from afe_jax._core.moments import Moments
-from afe_jax._core.parameters import as_parameter
-from afe_jax.noise.base import Box, Evidence, Noise, Step, snap, squares_about_mean
+from afe_jax._numerics.arrays import Array, Numeric, over_values, quadratic_form, times
+from afe_jax._numerics.moments import Moments
+from afe_jax.noise.base import KnownScale
+from afe_jax.noise.concentration import Box, Evidence, Step, snap, squares_about_mean
 
 _REFINEMENTS = 3
 
 
-class FiniteVariance(Noise):
+class FiniteVariance(KnownScale):
     """Any noise whose standard deviation is at most `scale`, however heavy its tails.
 
     It rests on exp(x − x²/6) ≤ 1 + x + x²/3, which holds for every x.
@@ -26,24 +23,7 @@ class FiniteVariance(Noise):
     (1, True)
     """
 
-    parameters = ("scale",)
     needs_region = True
-
-    def __init__(self, scale: Any) -> None:
-        self.scale = as_parameter("scale", scale, checks.nonnegative)
-        self.keep_given(scale=scale)
-
-    def is_valid(self) -> Flag:
-        return checks.nonnegative(self.scale).all()
-
-    def is_noiseless(self) -> Array:
-        return self.scale == 0
-
-    def magnitude(self) -> Array:
-        return self.scale
-
-    def scale_bound(self, seen: Moments, level: Array) -> Array:
-        return self.scale
 
     def penalty(self, step: Step) -> Array:
         variance = over_values(times(jnp.abs(step.weight), self.scale)) ** 2

@@ -1,32 +1,23 @@
 """Noise of a known scale."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._core import checks
-from afe_jax._core.arrays import (
-    Array,
-    Flag,
-    Numeric,
-    diagonal,
-    outer,
-    over_values,
-    quadratic_form,
-    times,
-)
-from afe_jax._core.labels import match_values
-from afe_jax._core.layout import Layout
-from afe_jax._core.moments import Moments
-from afe_jax._core.parameters import as_parameter
-from afe_jax._core.pytree import Static, updated
-from afe_jax.noise.base import Evidence, Noise, Step
+from afe_jax._inputs import checks
+from afe_jax._inputs.labels import match_values, warn_if_plain
+from afe_jax._inputs.layout import Layout
+from afe_jax._numerics.arrays import Array, Flag, Numeric, outer, over_values, quadratic_form, times
+from afe_jax._numerics.moments import Moments
+from afe_jax._numerics.pytree import Static, updated
+from afe_jax.noise.base import KnownScale, Labels, Parameter
+from afe_jax.noise.concentration import Evidence, Step
 
 _GREATEST_HINGE_STEP = 0.6  # up to here, s²/(2 − 2s) ≥ −log(1 − eˢ(exp(s²/2) − 1))
 
 
-class SubGaussian(Noise):
+class SubGaussian(KnownScale):
     """Noise with tails no heavier than a Gaussian's of standard deviation `scale`.
 
     That is, E exp(t(X − μ)) ≤ exp(t²·scale²/2) for all t. A scale of 0 means no noise.
@@ -35,34 +26,24 @@ class SubGaussian(Noise):
     place of `scale`, of shape (d, d) or (n, d, d): then E exp(t·(X − μ)) ≤ exp(tᵀ·covariance·t/2).
     """
 
-    parameters = ("scale",)
     needs_squares = False
     allows_hinge = True
     covariance: Array | None = None
 
-    def __init__(self, scale: Any = 1.0, *, covariance: Any = None) -> None:
+    def __init__(self, scale: Parameter = 1.0, *, covariance: Parameter | None = None) -> None:
         if covariance is not None:
             self.covariance = as_covariance(covariance)
             scale = self.covariance.diagonal(axis1=-2, axis2=-1) ** 0.5
-        self.scale = as_parameter("scale", scale, checks.nonnegative)
+        super().__init__(scale)
         self.keep_given(scale=scale, covariance=covariance)
 
     def is_valid(self) -> Flag:
-        valid = checks.nonnegative(self.scale).all()
+        valid = super().is_valid()
         if self.covariance is None:
             return valid
         unit = jnp.where(self.scale > 0, self.scale, 1)
         lifted = self.covariance / outer(unit, unit) + 1e-8 * jnp.eye(unit.shape[-1])[None]
         return valid & jnp.isfinite(jnp.linalg.cholesky(lifted)).all()
-
-    def is_noiseless(self) -> Array:
-        return self.scale == 0
-
-    def magnitude(self) -> Array:
-        return self.scale
-
-    def scale_bound(self, seen: Moments, level: Array) -> Array:
-        return self.scale
 
     def penalty(self, step: Step) -> Array:
         scale = self.projected_scale(step.weight)
@@ -82,7 +63,7 @@ class SubGaussian(Noise):
             return jnp.sqrt(quadratic_form(self.covariance, direction))
         return over_values(times(jnp.abs(direction), self.scale))
 
-    def shaped(self, n: int, sample: Layout, labels: Any = None) -> Self:
+    def shaped(self, n: int, sample: Layout, labels: Labels = None) -> Self:
         if self.covariance is None:
             return super().shaped(n, sample, labels)
         shape = (n, sample.size, sample.size)
@@ -92,9 +73,11 @@ class SubGaussian(Noise):
                 f"shape {self.covariance.shape}. For samples of one number, give scale."
             )
         given = vars(self).get("_given", Static({})).value.get("covariance", self.covariance)
+        if np.ndim(given) == 2:  # a model that was shaped before has an axis for the arms
+            warn_if_plain("covariance", given, sample.names, sample.was_sorted)
         covariance = as_covariance(match_values("covariance", given, sample.names))
         covariance = np.zeros(shape) + covariance.reshape(-1, *shape[1:])
-        scale = sample.unflatten(diagonal(covariance) ** 0.5)
+        scale = sample.unflatten(covariance.diagonal(axis1=1, axis2=2) ** 0.5)
         shaped = updated(self, covariance=covariance, scale=scale)
         vars(shaped).pop("_given", None)
         return shaped
@@ -106,7 +89,7 @@ class SubGaussian(Noise):
         return scaled
 
 
-def as_covariance(covariance: Any, name: str = "covariance") -> Array:
+def as_covariance(covariance: Parameter, name: str = "covariance") -> Array:
     covariance = checks.as_array(name, covariance)
     if covariance.ndim not in (2, 3) or covariance.shape[-1] != covariance.shape[-2]:
         raise ValueError(f"{name} must have shape (n, d, d), but has shape {covariance.shape}.")

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
-from afe_jax._core.arrays import Array, Numeric, quadratic_form
-from afe_jax._core.moments import Moments
-from afe_jax.noise.base import Noise, Step, snap, squares_about_mean
+from afe_jax._numerics.arrays import Array, Numeric, quadratic_form
+from afe_jax._numerics.moments import Moments
+from afe_jax.noise.base import Noise
+from afe_jax.noise.concentration import Step, snap, squares_about_mean
 
 _GROWTH = 3
 _TIE = 5  # equal samples. Fewer can be chance in rounded readings, and bound no scale either.

@@ -4,6 +4,7 @@ from afe_jax.oracles.base import Batch, Oracle
 from afe_jax.oracles.bernoulli import Bernoulli
 from afe_jax.oracles.callback import Callback
 from afe_jax.oracles.gaussian import Gaussian
+from afe_jax.oracles.items import Items
 from afe_jax.oracles.matmul import MatMul
 from afe_jax.oracles.matvec import MatVec
 from afe_jax.oracles.population import Population
@@ -14,6 +15,7 @@ __all__ = [
     "Bernoulli",
     "Callback",
     "Gaussian",
+    "Items",
     "MatMul",
     "MatVec",
     "Oracle",

@@ -1,28 +1,21 @@
 """Sampling without replacement, with no stored permutation."""
 
-from typing import Self
-
 import jax
 import jax.numpy as jnp
 
-from afe_jax._core.arrays import Array, Numeric
-from afe_jax._core.pytree import updated
-from afe_jax._random.streams import word
+from afe_jax._numerics.arrays import Array, Numeric
+from afe_jax._numerics.samplers.streams import word
 from afe_jax.oracles._ragged import draw_ragged
 from afe_jax.oracles.base import Batch, Oracle
 
 _SHUFFLE_ROUNDS = 48  # a pair of rows keeps its relation with probability about 2⁻⁴⁸
-_CHUNK_SIZE = 4096
 
 
 class FiniteOracle(Oracle):
     """Arms of `sizes[i]` rows each. A run reads each arm in one random order, fixed by its key."""
 
     sizes: Array
-    _unit: Array | None = None
-
-    def in_units(self, unit: Array) -> Self:
-        return updated(self, _unit=unit)
+    _gain, _scaled = 1.0, ("_gain",)
 
     def _read(self, arm: Array, row: Array) -> Array:
         raise NotImplementedError
@@ -36,15 +29,20 @@ class FiniteOracle(Oracle):
         return jax.random.bits(run_key, (self.n if self.independent else 1,), jnp.uint64)
 
     def draw_next(self, run_key: jax.Array, index: Numeric, drawn: Array, counts: Array) -> Batch:
-        seeds = jnp.broadcast_to(self._seeds(run_key), (self.n,))
-        sizes, drawn = jnp.asarray(self.sizes), drawn.astype(int)
+        seeds, drawn = self._seeds(run_key), drawn.astype(int)
 
         def sampler(arm: Array, place: Array) -> Array:
-            row = shuffle(seeds[arm], sizes[arm], drawn[arm] + place)
-            samples = self._read(arm, row).astype(float)
-            return samples if self._unit is None else samples / self._unit
+            return self._in_order(seeds, arm, drawn[arm] + place)
 
-        return draw_ragged(sampler, counts, _CHUNK_SIZE, self.sample_layout())
+        return draw_ragged(sampler, counts, None, self.sample_layout())
+
+    def draw_one(self, run_key: jax.Array, index: jax.Array, arm: Array, drawn: Array) -> Array:
+        sample = self._in_order(self._seeds(run_key), arm, jnp.asarray(drawn).astype(int))
+        return self.sample_layout().unflatten(sample)
+
+    def _in_order(self, seeds: Array, arm: Array, place: Array) -> Array:
+        seed, size = jnp.broadcast_to(seeds, (self.n,))[arm], jnp.asarray(self.sizes)[arm]
+        return self._read(arm, shuffle(seed, size, place)).astype(float) * self._gain
 
 
 def shuffle(seed: Array, size: Array, place: Array) -> Array:

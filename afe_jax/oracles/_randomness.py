@@ -1,42 +1,54 @@
 """Refuses a sampler whose randomness does not come from its key, as tracing would freeze it."""
 
+import collections
 import contextlib
+import ctypes
 import functools
 import itertools
 import pickle
 import random
+import sys
 import types
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
-from afe_jax._core.fingerprint import inner_jaxprs, opened, outline, primitives
-from afe_jax._core.traced import Traced, trace
+from afe_jax._jaxpr.fingerprint import outline, primitives
+from afe_jax._jaxpr.source import LIBRARIES
+from afe_jax._jaxpr.steps import graph_of
+from afe_jax._jaxpr.traced import Traced, trace
+from afe_jax._jaxpr.walker import Dependence
 
-_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_Generator = np.random.Generator | np.random.RandomState | random.Random
+_GLOBAL_GENERATORS = (np.random.mtrand._rand, random._inst)  # type: ignore[attr-defined]
 _CALLBACKS = {"pure_callback", "io_callback"}
 _DEPTH, _BREADTH = 4, 64  # of the search for generators
 _KEYLESS_TRACES = 32  # a rare event from a hidden generator can look the same many times over
+_WATCHED_TRACES = 12
+_MT19937_BYTES = 4 * 625  # 624 words, and a position among them
 
 
-def trace_sampler(name: str, function: Callable[..., Any], owner: Any, *inputs: Any) -> Traced:
+def trace_sampler(
+    name: str, function: Callable[..., object], owner: object, *inputs: object
+) -> Traced:
     """Trace `function(owner, key, ...)`, again and again to see that it stays the same."""
+    nearby = list(_reachable(owner, _DEPTH, set()))
+    generators = [x for x in (*_GLOBAL_GENERATORS, *nearby) if isinstance(x, _Generator)]
     first = trace(function, owner, *inputs)
-    jaxpr, nearby = first.program.jaxpr, list(_reachable(owner, _DEPTH, set()))
-    generators = [item for item in nearby if isinstance(item, _GENERATORS)]
+    jaxpr, states = first.program.jaxpr, list(map(_state, generators))
     key = jaxpr.invars[len(first.data)]
-    uses_key = any(atom is key for eqn in jaxpr.eqns for atom in eqn.invars)
+    uses_key = any(atom is key for step in graph_of(jaxpr).steps for atom in step.invars)
     if not uses_key and "random_bits" in primitives(jaxpr):
         raise TypeError(
             f"{name} draws from a fixed key, so every sample would be the same. Draw from the key "
             "that it is given."
         )
-    states = _states(generators)
     repeats = 1 if uses_key or not any(map(_mentions_randomness, nearby)) else _KEYLESS_TRACES
-    expected = _outline(first)
-    is_steady = all(_outline(trace(function, owner, *inputs)) == expected for _ in range(repeats))
-    if not is_steady or _states(generators) != states:
+    others = (trace(function, owner, *inputs) for _ in range(repeats))
+    expected = outline(jaxpr, first.constants)
+    is_steady = all(outline(x.program.jaxpr, x.constants) == expected for x in others)
+    used = [g for g, before in zip(generators, states, strict=True) if _state(g) != before]
+    if not is_steady or (used and _is_the_user(used, lambda: trace(function, owner, *inputs))):
         raise TypeError(
             f"{name} changes from call to call without its key, as when it draws from NumPy or "
             "`random`. JAX would freeze one draw into a constant. Draw with jax.random from the "
@@ -45,42 +57,80 @@ def trace_sampler(name: str, function: Callable[..., Any], owner: Any, *inputs: 
     return first
 
 
-def _outline(traced: Traced) -> Any:
-    return outline(traced.program.jaxpr, traced.constants)
-
-
 def shares_a_callback(traced: Traced) -> bool:
     """Whether a host callback depends on no input, so that vmap would call it only once."""
-    jaxpr = traced.program.jaxpr
-    varying = set(map(id, jaxpr.invars[len(traced.data) :]))
-    for eqn in jaxpr.eqns:
-        if any(id(atom) in varying for atom in eqn.invars):
-            varying.update(map(id, eqn.outvars))
-        elif _CALLBACKS & {eqn.primitive.name}.union(
-            *(primitives(opened(inner)) for inner in inner_jaxprs(eqn))
-        ):
-            return True
-    return False
+    inputs = len(traced.program.jaxpr.invars) - len(traced.data)
+    traced.walk(found := Dependence(), *[True] * inputs)
+    names = ({step.name}.union(*map(primitives, step.inner)) for step in found.fixed)
+    return any(_CALLBACKS & group for group in names)
 
 
-def _mentions_randomness(item: Any) -> bool:
+def _mentions_randomness(item: object) -> bool:
     names = item.__code__.co_names if isinstance(item, types.FunctionType) else ()
     return any("random" in name or "rng" in name or name == "rvs" for name in names)
 
 
-def _states(generators: list[Any]) -> list[bytes]:
-    states: list[Any] = [np.random.get_state(legacy=False), random.getstate()]
-    for generator in generators:
-        if isinstance(generator, np.random.Generator):
-            states.append(generator.bit_generator.state)
-        elif isinstance(generator, np.random.RandomState):
-            states.append(generator.get_state(legacy=False))
-        elif not isinstance(generator, random.SystemRandom):
-            states.append(generator.getstate())
-    return [pickle.dumps(state) for state in states]
+def _state(generator: _Generator) -> object:
+    if isinstance(generator, np.random.Generator):
+        return pickle.dumps(generator.bit_generator.state)
+    if isinstance(generator, np.random.RandomState):
+        return pickle.dumps(generator.get_state(legacy=False))
+    return None if isinstance(generator, random.SystemRandom) else generator.getstate()
 
 
-def _reachable(value: Any, depth: int, visited: set[int]) -> Iterator[Any]:
+def _peek(generator: np.random.Generator | np.random.RandomState) -> object:
+    """A NumPy generator's state. MT19937's own `state` would let another thread run meanwhile."""
+    if isinstance(bits := getattr(generator, "_bit_generator", None), np.random.MT19937):
+        return ctypes.string_at(bits.ctypes.state_address, _MT19937_BYTES)
+    return _state(generator)
+
+
+def _is_the_user(generators: list[_Generator], run: Callable[[], object]) -> bool:
+    """Whether `run` draws from the generators, which another thread may be using too.
+
+    Its own draws come at the same place in every run, or in every other for normal draws, which are
+    made in pairs. Another thread's do not.
+    """
+    if len(sys._current_frames()) == 1:
+        return True
+    runs = (_find_draws(generators, run) for _ in range(_WATCHED_TRACES))
+    counts = collections.Counter(itertools.chain.from_iterable(runs))
+    return 2 * max(counts.values(), default=0) >= _WATCHED_TRACES
+
+
+def _find_draws(generators: list[_Generator], run: Callable[[], object]) -> set[object]:
+    """The places in the user's code at which a generator may have been called.
+
+    A profiler is told of a call to `random`, but not of one to NumPy. So NumPy's states are
+    compared across each stretch of the user's code that lies between two calls.
+    """
+    of_numpy = [g for g in generators if not isinstance(g, random.Random)]
+    places, visits = set[object](), collections.Counter[object]()
+    stretch: tuple[object, list[object]] | None = None  # where it began, and the states there
+
+    def watch(frame: types.FrameType, event: str, called: object) -> None:
+        nonlocal stretch
+        if stretch and stretch[1] != list(map(_peek, of_numpy)):
+            places.add(stretch[0])
+        stretch, running = None, frame.f_back if event == "return" else frame
+        if event == "c_call":
+            if any(getattr(called, "__self__", None) is g for g in generators):
+                places.add(frame.f_code)
+        elif of_numpy and running and not running.f_code.co_filename.startswith(LIBRARIES):
+            place = running.f_code, running.f_lasti
+            visits[place] += 1
+            stretch = (place, visits[place]), list(map(_peek, of_numpy))
+
+    profiler = sys.getprofile()
+    sys.setprofile(watch)
+    try:
+        run()
+    finally:
+        getattr(profiler, "enable", lambda: sys.setprofile(profiler))()  # cProfile has its own way
+    return places
+
+
+def _reachable(value: object, depth: int, visited: set[int]) -> Iterator[object]:
     if id(value) in visited or isinstance(value, types.ModuleType | type):
         return
     visited.add(id(value))
@@ -90,7 +140,7 @@ def _reachable(value: Any, depth: int, visited: set[int]) -> Iterator[Any]:
             yield from _reachable(neighbour, depth - 1, visited)
 
 
-def _neighbours(value: Any) -> Iterator[Any]:
+def _neighbours(value: object) -> Iterator[object]:
     if isinstance(value, types.FunctionType):
         if not (value.__module__ or "").startswith(("jax.", "afe_jax.", "numpy.")):
             yield from _closed_over(value)
@@ -102,13 +152,13 @@ def _neighbours(value: Any) -> Iterator[Any]:
         yield from value.values()
     elif isinstance(value, list | tuple):
         yield from value
-    elif not isinstance(value, _GENERATORS):
+    elif not isinstance(value, _Generator):
         yield getattr(value, "__self__", None)  # a generator's method
         yield from getattr(value, "__dict__", {}).values()
         yield from (vars(type(value)).get(name) for name in ("draw", "__call__"))
 
 
-def _closed_over(function: types.FunctionType) -> Iterator[Any]:
+def _closed_over(function: types.FunctionType) -> Iterator[object]:
     yield from (function.__globals__.get(name) for name in function.__code__.co_names)
     yield from function.__defaults__ or ()
     for cell in function.__closure__ or ():

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax import _random
-from afe_jax._core.arrays import Array, Numeric
-from afe_jax._core.layout import Layout
-from afe_jax._core.pytree import Node, record, updated
-from afe_jax._core.traced import behaviour, is_built_in
+from afe_jax._inputs.layout import Layout
+from afe_jax._inputs.prior import Prior
+from afe_jax._jaxpr.traced import behaviour, is_built_in
+from afe_jax._numerics import samplers
+from afe_jax._numerics.arrays import Array, Numeric
+from afe_jax._numerics.pytree import Node, record, updated
 from afe_jax.noise import Noise
 from afe_jax.oracles._randomness import trace_sampler
 
@@ -57,6 +58,8 @@ class Oracle(Node):
     sizes: Array | None = None
     _layout: Layout | None = None
     _labels: "Labels | None" = None
+    _prior: Prior | None = None
+    _scaled: ClassVar[tuple[str, ...]] = ()  # the attributes that samples are proportional to
 
     def draw(self, key: jax.Array, counts: Array) -> Batch:
         """Draw `counts[i]` fresh samples of each arm i. Counts are whole float64 numbers."""
@@ -64,12 +67,20 @@ class Oracle(Node):
 
     def draw_next(self, run_key: jax.Array, index: Numeric, drawn: Array, counts: Array) -> Batch:
         """Draw batch number `index` of a run that has `drawn` samples of each arm so far."""
-        return self.draw(_random.fold_in(run_key, jnp.asarray(index)), counts)
+        return self.draw(samplers.fold_in(run_key, jnp.asarray(index)), counts)
 
     def draw_one(self, run_key: jax.Array, index: jax.Array, arm: Array, drawn: Array) -> Array:
         """Draw sample number `index` of a run, from an arm that has given `drawn` so far."""
         only = (jnp.arange(self.n) == arm).astype(float)
-        return self.draw_next(run_key, index, drawn * only, only).mean[arm]
+        batch = self.draw_next(run_key, index, drawn * only, only)
+        return jax.tree.map(lambda means: means[arm], batch.mean)
+
+    def draw_each(self, run_key: jax.Array, indices: Array, arms: Array, drawn: Array) -> Any:
+        """`draw_one` for many draws. A subclass's own `draw` is not bypassed by a shortcut."""
+        kind = type(self)
+        is_own = not (is_built_in(kind.draw) and is_built_in(kind.draw_next))
+        draw: Any = Oracle.draw_one if is_own and is_built_in(kind.draw_one) else kind.draw_one
+        return jax.vmap(lambda *one: draw(self, run_key, *one))(indices, arms, drawn)
 
     def sample_layout(self) -> Layout:
         if self._layout is not None:
@@ -85,6 +96,10 @@ class Oracle(Node):
 
     def arm_labels(self) -> np.ndarray | None:
         return None if self._labels is None else self._labels.array
+
+    def prior(self) -> Prior | None:
+        """What is believed of the arms, if each is one item."""
+        return self._prior
 
     def magnitude(self, noise: Noise) -> Numeric:
         """The size of a sample's error, if it is known, given the oracle's flat noise model."""
@@ -106,6 +121,9 @@ class Oracle(Node):
 
     def in_units(self, unit: Array) -> Self:
         """A copy whose samples are divided by `unit`."""
+        if self._scaled:
+            parts = {name: getattr(self, name) for name in self._scaled}
+            return updated(self, **jax.tree.map(lambda x: x / unit, parts))
         raise ValueError(
             f"The samples of this {type(self).__name__} are about {float(unit):.0e} in size, which "
             "is too far from 1 to square. Use another unit."
@@ -122,7 +140,7 @@ def _first_batch(oracle: Oracle, key: jax.Array, counts: Array) -> Batch:
 class Labels:
     """The arms' labels as static pytree data, which must be hashable."""
 
-    def __init__(self, labels: Any) -> None:
+    def __init__(self, labels: object) -> None:
         self.array = np.asarray(labels)
 
     def __hash__(self) -> int:

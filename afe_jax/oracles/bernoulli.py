@@ -1,16 +1,15 @@
 """Simulated two-valued arms."""
 
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax import _random
-from afe_jax._core import checks, labels
-from afe_jax._core.arrays import Array
-from afe_jax._core.layout import SCALAR
-from afe_jax._core.pytree import updated
+from afe_jax._inputs import checks, labels
+from afe_jax._inputs.layout import SCALAR
+from afe_jax._numerics import samplers
+from afe_jax._numerics.arrays import Array
 from afe_jax.noise import Bounded
 from afe_jax.oracles.base import Batch, Labels, Oracle
 
@@ -27,7 +26,7 @@ class Bernoulli(Oracle):
     A batch is one exact binomial draw per arm, so its size costs nothing.
     """
 
-    _layout = SCALAR
+    _layout, _scaled = SCALAR, ("noise",)
 
     def __init__(self, probs: Any, low: Any = 0.0, high: Any = 1.0) -> None:
         if (index := labels.index_of(probs)) is not None and index.is_unique:
@@ -51,12 +50,9 @@ class Bernoulli(Oracle):
         probs = self.probs.clip(0, 1)
         return (self.noise.high - self.noise.low) * (probs * (1 - probs)) ** 0.5
 
-    def in_units(self, unit: Array) -> Self:
-        return updated(self, noise=self.noise.in_units(unit))
-
     def draw(self, key: jax.Array, counts: Array) -> Batch:
         counts = jnp.asarray(counts, float)
-        hits = _random.binomial(key, counts, jnp.clip(self.probs, 0, 1))
+        hits = samplers.binomial(key, counts, jnp.clip(self.probs, 0, 1))
         # A traced probability outside [0, 1] shows up as a sample out of range.
         rate = jnp.where(_is_probability(self.probs), hits / jnp.maximum(counts, 1), self.probs)
         span = self.noise.high - self.noise.low
@@ -65,5 +61,5 @@ class Bernoulli(Oracle):
         )
 
     def draw_one(self, run_key: jax.Array, index: jax.Array, arm: Array, drawn: Array) -> Array:
-        hit = _random.nth_uniform(run_key, index) < self.probs[arm]
+        hit = samplers.nth_uniform(run_key, index) < self.probs[arm]
         return jnp.where(hit, self.noise.high[arm], self.noise.low[arm])

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from afe_jax._core import checks, columns
-from afe_jax._core.arrays import Array
+from afe_jax._inputs import checks, columns
+from afe_jax._numerics.arrays import Array
 from afe_jax.noise.base import Noise, for_arms
 from afe_jax.oracles.base import Batch, Oracle
 from afe_jax.result import Result
@@ -25,8 +25,9 @@ class Callback(Oracle):
             a leading axis, or as a frame.
         max_batch: the greatest `count` of one call; a larger request is split.
         progress: whether to show a bar with the current interval.
-        executor: any `concurrent.futures.Executor`, to run a round's calls side by side. Make a
-            new generator in each call: forked workers, and a pickled one, would repeat its draws.
+        executor: a `concurrent.futures.Executor`, or submitit's, to run a round's calls side by
+            side. Make a new generator in each call: forked workers, and a pickled one, would
+            repeat its draws.
         whole_round: call `sample(counts)` once a round, for a list of each arm's samples.
 
     >>> import numpy as np, afe_jax as afe
@@ -48,7 +49,7 @@ class Callback(Oracle):
         n: int,
         noise: Noise,
         *,
-        like: Any = 0.0,
+        like: object = 0.0,
         max_batch: int = 100_000,
         progress: bool = True,
         executor: Executor | None = None,
@@ -59,10 +60,10 @@ class Callback(Oracle):
             raise TypeError(
                 f"sample must be a function sample(arm, count), but got {sample!r:.80}."
             )
-        if executor is not None and not isinstance(executor, Executor):
+        if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
             raise TypeError(
-                f"executor must be a concurrent.futures.Executor, but got {executor!r:.80}. "
-                "For Dask, pass client.get_executor()."
+                "executor must be a concurrent.futures.Executor, or have a `submit` like one, but "
+                f"got {executor!r:.80}."
             )
         if executor is not None and whole_round:
             raise ValueError("whole_round=True makes one call a round, so leave out executor=.")
@@ -85,12 +86,17 @@ class Callback(Oracle):
         return self._latest_run().resume()
 
     def refine(
-        self, epsilon: Any = ..., *, rtol: Any = ..., tau: Any = ..., max_pulls: Any = ...
+        self,
+        epsilon: object = ...,
+        *,
+        rtol: object = ...,
+        tau: object = ...,
+        max_pulls: object = ...,
     ) -> Result:
         """Go on to a new goal or budget, as `Study.refine` does, and finish the run."""
         return self._latest_run().refine(epsilon=epsilon, rtol=rtol, tau=tau, max_pulls=max_pulls)
 
-    def start(self, run: Any) -> Result:
+    def start(self, run: object) -> Result:
         """Make `run` the latest, and finish it."""
         self._run = run
         return self.resume()

@@ -1,19 +1,17 @@
 """Simulated Gaussian arms."""
 
-import warnings
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax import _random
-from afe_jax._core import checks, columns, labels
-from afe_jax._core.arrays import Array, diagonal
-from afe_jax._core.callers import depth_of_caller
-from afe_jax._core.layout import SCALAR, Layout, check_size
-from afe_jax._core.parameters import as_parameter
-from afe_jax._core.pytree import updated
+from afe_jax._inputs import checks, columns, labels
+from afe_jax._inputs.layout import SCALAR, Layout, check_size
+from afe_jax._inputs.parameters import as_parameter
+from afe_jax._numerics import samplers
+from afe_jax._numerics.arrays import Array, diagonal
+from afe_jax._numerics.pytree import updated
 from afe_jax.noise import Noise, SubGaussian, UnknownGaussian
 from afe_jax.oracles.base import Batch, Labels, Oracle
 
@@ -30,6 +28,7 @@ class Gaussian(Oracle):
     """
 
     _layout: Layout
+    _scaled = ("means", "scale", "_root")
     _root: Array | None = None  # (n, d, d), times its transpose the covariance
 
     def __init__(
@@ -43,7 +42,9 @@ class Gaussian(Oracle):
         if covariance is not None:
             if not (isinstance(scale, int | float) and scale == 1):
                 raise ValueError("Give scale or covariance, and leave out the other.")
-            _warn_if_ambiguous(self.means, covariance)
+            labels.warn_if_plain(
+                "covariance", covariance, self._layout.names, columns.is_sorted(means)
+            )
             covariance = labels.match_values("covariance", covariance, self._layout.names)
         known = SubGaussian(scale, covariance=covariance)
         known = known.shaped(self.n, self._layout, self.arm_labels())
@@ -55,41 +56,37 @@ class Gaussian(Oracle):
     def magnitude(self, noise: Noise) -> Array:
         return self._layout.flatten(self.scale, (self.n,))
 
-    def in_units(self, unit: Array) -> Self:
-        means, scale, root = jax.tree.map(lambda x: x / unit, (self.means, self.scale, self._root))
-        return updated(self, means=means, scale=scale, _root=root)
-
     def draw(self, key: jax.Array, counts: Array) -> Batch:
         counts = jnp.maximum(jnp.asarray(counts, float), 1)
         if self._root is not None:
             return self._draw_several(key, counts, self._root)
-        error = self.scale * _random.normal(key, (self.n,)) / jnp.sqrt(counts)
+        error = self.scale * samplers.normal(key, (self.n,)) / jnp.sqrt(counts)
         if not self.noise.needs_squares:
             return Batch(mean=self.means + error)
-        chi_square = _random.chisquare(_random.fold_in(key, 1), counts - 1)
+        chi_square = samplers.chisquare(samplers.fold_in(key, 1), counts - 1)
         return Batch(mean=self.means + error, sum_squares=self.scale**2 * chi_square)
 
     def draw_one(self, run_key: jax.Array, index: jax.Array, arm: Array, drawn: Array) -> Array:
-        error = _random.normal(_random.fold_in(run_key, index), ())
+        error = samplers.normal(samplers.fold_in(run_key, index), ())
         return self.means[arm] + self.scale[arm] * error
 
     def _draw_several(self, key: jax.Array, counts: Array, root: Array) -> Batch:
         layout, (n, d, _) = self._layout, root.shape
-        error = (root * _random.normal(key, (n, 1, d))).sum(axis=2) / jnp.sqrt(counts)[:, None]
+        error = (root * samplers.normal(key, (n, 1, d))).sum(axis=2) / jnp.sqrt(counts)[:, None]
         mean = layout.unflatten(layout.flatten(self.means, (n,)) + error)
         if not self.noise.needs_squares:
             return Batch(mean=mean)
         # Bartlett's factor of a Wishart matrix has a column for each degree of freedom, up to d.
         freedom = jnp.maximum(counts[:, None] - 1 - jnp.arange(d)[None], 0)
-        lengths = jnp.sqrt(_random.chisquare(_random.fold_in(key, 1), freedom))
-        below = jnp.tril(_random.normal(_random.fold_in(key, 2), (n, d, d)), -1)
+        lengths = jnp.sqrt(samplers.chisquare(samplers.fold_in(key, 1), freedom))
+        below = jnp.tril(samplers.normal(samplers.fold_in(key, 2), (n, d, d)), -1)
         factor = jnp.where(freedom[:, None] > 0, below + jnp.eye(d)[None] * lengths[:, None], 0)
         factor = jnp.matmul(root, factor, precision="highest")
         products = jnp.einsum("nij,nkj->nik", factor, factor, precision="highest")
         return Batch(mean=mean, sum_squares=products)
 
 
-def _aligned(means: Any) -> tuple[Any, Any]:
+def _aligned(means: object) -> tuple[Any, Any]:
     """The means, with any pandas columns in the order of the first, and the index of that."""
     means = columns.as_columns("means", means)
     if not isinstance(means, dict):
@@ -97,20 +94,7 @@ def _aligned(means: Any) -> tuple[Any, Any]:
     return labels.align("means", means), labels.index_of(labels.first_column(means))
 
 
-def _warn_if_ambiguous(means: Any, covariance: Any) -> None:
-    if (
-        isinstance(means, dict)
-        and list(means) != sorted(means)
-        and not columns.is_frame(covariance)
-    ):
-        warnings.warn(
-            f"covariance is read in the sorted order {sorted(means)}, not in that of the columns. "
-            "Give it as a pandas frame with their names, or sort the columns.",
-            stacklevel=depth_of_caller(),
-        )
-
-
-def _as_means(means: Any) -> tuple[Any, int, Layout]:
+def _as_means(means: object) -> tuple[Any, int, Layout]:
     if not isinstance(means, dict):
         means = checks.as_float("means", means)
         if means.ndim < 2:

@@ -5,12 +5,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from afe_jax._core import checks, labels
-from afe_jax._core.arrays import Array
-from afe_jax._core.layout import MAX_ENTRIES, SCALAR
-from afe_jax._core.pytree import updated
-from afe_jax._core.rows import MAX_ROWS
+from afe_jax._inputs import checks, labels
+from afe_jax._inputs.layout import MAX_ENTRIES, SCALAR
+from afe_jax._inputs.rows import MAX_ROWS
+from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.pytree import updated
 from afe_jax.noise.base import Noise, as_noise, for_arms
 from afe_jax.oracles._finite import FiniteOracle
 
@@ -35,7 +36,7 @@ class MatMul(FiniteOracle):
 
     _layout = SCALAR
 
-    def __init__(self, A: Any, B: Any, noise: Noise) -> None:
+    def __init__(self, A: Any, B: ArrayLike, noise: Noise) -> None:
         noise = as_noise(noise)
         if hasattr(A, "iloc"):
             B = labels.match_rows("B", B, "A's columns", A.T)
@@ -58,7 +59,7 @@ class MatMul(FiniteOracle):
         return self.A[arm // p, row].astype(float) * self.B[row, arm % p].astype(float) * d
 
 
-def _as_matrix(name: str, value: Any) -> jax.Array:
+def _as_matrix(name: str, value: object) -> jax.Array:
     is_real_array = isinstance(value, jax.Array | np.ndarray) and value.dtype.kind in "fiub"
     matrix = jnp.asarray(value if is_real_array else checks.as_float(name, value))
     if matrix.ndim != 2 or matrix.size == 0:

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._core import checks, labels
-from afe_jax._core.arrays import Array
-from afe_jax._core.layout import SCALAR
-from afe_jax._core.rows import MAX_ROWS
+from afe_jax._inputs import checks, labels
+from afe_jax._inputs.layout import SCALAR
+from afe_jax._inputs.rows import MAX_ROWS
+from afe_jax._numerics.arrays import Array
 from afe_jax.noise.base import Noise, for_arms
 from afe_jax.oracles._finite import FiniteOracle, shuffle
 from afe_jax.oracles.base import Labels
@@ -53,5 +53,4 @@ class MatVec(FiniteOracle):
         """All samples, of shape (n, d), in the order in which a run draws them."""
         seeds, d = self._seeds(run_key)[:, None], self.x.size
         columns = shuffle(seeds, jnp.int32(d), jnp.broadcast_to(jnp.arange(d), (len(seeds), d)))
-        samples = self._read(jnp.arange(self.n)[:, None], columns)
-        return samples if self._unit is None else samples / self._unit
+        return self._read(jnp.arange(self.n)[:, None], columns) * self._gain

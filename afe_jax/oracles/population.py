@@ -1,15 +1,15 @@
 """A finite table whose rows are grouped into arms."""
 
-from typing import Any
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._core import checks, columns, labels
-from afe_jax._core.arrays import Array, Numeric
-from afe_jax._core.layout import Layout, check_size
-from afe_jax._core.rows import group_rows, refuse_rows
+from afe_jax._inputs import checks, columns, labels
+from afe_jax._inputs.layout import Layout, check_size
+from afe_jax._inputs.rows import group_rows, refuse_rows
+from afe_jax._numerics.arrays import Array, Numeric
 from afe_jax.noise.base import Noise, excludes, for_arms
 from afe_jax.noise.bounded import Bounded
 from afe_jax.oracles._finite import FiniteOracle
@@ -28,8 +28,8 @@ class Population(FiniteOracle):
             whose values are not known in advance, declare the range that you would know.
 
     Attributes:
-        labels: the labels that occur, sorted. This is the order of the arms in μ. A pandas column
-            in `args`, `costs` or `noise` whose index holds these labels is put in this order.
+        labels: the labels that occur, sorted. This is the order of the arms in μ. Labelled data
+            in `args`, `costs` or `noise` is put in this order.
         sizes: the number of rows with each label.
 
     >>> from afe_jax.oracles import Population
@@ -40,11 +40,21 @@ class Population(FiniteOracle):
 
     _labels: Labels
 
-    def __init__(self, values: Any, arms: Any, noise: Noise | None = None) -> None:
+    def __init__(self, values: object, arms: object, noise: Noise | None = None) -> None:
         if checks.is_traced(values, arms):
             raise TypeError("Build a Population outside jit and vmap, then pass it in.")
-        arm_labels, arm_of_row, self.sizes = group_rows(arms)
-        self._labels, self.n = Labels(arm_labels), arm_labels.size
+        self._fill(values, arms, *group_rows(arms), noise)
+
+    def _fill(
+        self,
+        values: object,
+        arms: object,
+        arm_labels: np.ndarray,
+        arm_of_row: np.ndarray,
+        sizes: np.ndarray,
+        noise: Noise | None,
+    ) -> None:
+        self._labels, self.n, self.sizes = Labels(arm_labels), arm_labels.size, sizes
         values, layout = _as_table(values, arms, arm_of_row.size)
         check_size(self.n, layout)
         self._layout, self._starts = layout, np.cumsum(self.sizes) - self.sizes
@@ -59,8 +69,9 @@ class Population(FiniteOracle):
         limits = self.noise.flat(self.n, layout).limits()
         if limits is not None and not checks.is_traced(limits):
             outside = excludes((limits[0][arm_of_row], limits[1][arm_of_row]), values)
+            names = columns.row_names(arms)
             for name, bad in zip(layout.names, outside.reshape(len(values), -1).T, strict=True):
-                refuse_rows(_name_of(name), bad, "out-of-range", "Widen noise.")
+                refuse_rows(_name_of(name), bad, "out-of-range", "Widen noise.", names)
 
     @property
     def labels(self) -> np.ndarray:
@@ -77,7 +88,7 @@ def _name_of(column: str) -> str:
     return f"column {column!r} of values" if column else "values"
 
 
-def _as_table(values: Any, arms: Any, rows: int) -> tuple[np.ndarray, Layout]:
+def _as_table(values: object, arms: object, rows: int) -> tuple[np.ndarray, Layout]:
     """The rows in flat form, in the order of `arms`."""
     values = columns.as_columns("values", values)
     leaves, treedef = jax.tree.flatten(values, lambda x: x is not values or not isinstance(x, dict))
@@ -87,17 +98,19 @@ def _as_table(values: Any, arms: Any, rows: int) -> tuple[np.ndarray, Layout]:
     ]
     layout = Layout(treedef, tuple(leaf.shape[1:] for leaf in leaves))
     check_size(1, layout)
+    layout = dataclasses.replace(layout, was_sorted=columns.is_sorted(values))
     return np.asarray(layout.join(leaves, (rows,))), layout
 
 
-def _as_values(name: str, column: Any, arms: Any, rows: int) -> np.ndarray:
+def _as_values(name: str, column: object, arms: object, rows: int) -> np.ndarray:
     values = columns.as_numbers(name, labels.match_rows(name, column, "arms", arms))
     if values.shape[:1] != (rows,):
         raise ValueError(
             f"{name} has {len(np.atleast_1d(values)):,} rows and arms has {rows:,}. "
             "Give one label per value."
         )
-    table = values.reshape(rows, -1)
-    refuse_rows(name, np.isnan(table).any(axis=1), "missing", "Drop those rows or fill them in.")
-    refuse_rows(name, np.isinf(table).any(axis=1), "infinite", "Drop or replace them.")
+    table, names = values.reshape(rows, -1), columns.row_names(arms)
+    is_missing, is_infinite = np.isnan(table).any(axis=1), np.isinf(table).any(axis=1)
+    refuse_rows(name, is_missing, "missing", "Drop those rows or fill them in.", names)
+    refuse_rows(name, is_infinite, "infinite", "Drop or replace them.", names)
     return values

@@ -4,18 +4,19 @@ import contextlib
 import functools
 import numbers
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._core import checks
-from afe_jax._core.arrays import Array
-from afe_jax._core.indices import find_bad_index
-from afe_jax._core.layout import Layout
-from afe_jax._core.pytree import is_array, updated
-from afe_jax._core.traced import Traced, without_jit
+from afe_jax._inputs import checks
+from afe_jax._inputs.layout import Layout
+from afe_jax._jaxpr.indices import find_bad_index
+from afe_jax._jaxpr.traced import Traced, without_jit
+from afe_jax._numerics import samplers
+from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.pytree import is_array, updated
 from afe_jax.noise.base import Noise, as_noise, for_arms
 from afe_jax.oracles._ragged import draw_ragged
 from afe_jax.oracles._randomness import shares_a_callback, trace_sampler
@@ -33,10 +34,10 @@ class Simulator(Oracle):
 
     static = (*Oracle.static, "chunk_size")
     pull_limit = 5e9
-    _unit: Array | None = None
+    _gain, _scaled = 1.0, ("_gain",)
 
     def __init__(
-        self, sample: Callable[..., Any], n: int, noise: Noise, *, chunk_size: int = 16384
+        self, sample: Callable[..., object], n: int, noise: Noise, *, chunk_size: int = 16384
     ) -> None:
         checks.require_x64()
         if not callable(sample):
@@ -65,34 +66,30 @@ class Simulator(Oracle):
         self._check_indices(traced)
         return Oracle.as_of_now(updated(self, sample=traced))
 
-    def in_units(self, unit: Array) -> Self:
-        return updated(self, _unit=unit)
-
     def draw(self, key: jax.Array, counts: Array) -> Batch:
         counts, layout = jnp.asarray(counts).astype(int), self.sample_layout()
         # Threefry is built to take consecutive keys, and counting costs far less than splitting.
-        first_seed = jax.random.bits(key, dtype=jnp.uint64) + (jnp.cumsum(counts) - counts).astype(
-            jnp.uint64
-        )
-
-        def one(key: jax.Array, arm: Array) -> Array:
-            sample = _sample_one(self.sample, key, arm)
-            if Layout.of(sample) != layout:
-                raise ValueError("What sample returns has changed shape. Build a new Simulator.")
-            return (
-                layout.flatten(sample)
-                if self._unit is None
-                else layout.flatten(sample) / self._unit
-            )
+        drawn_before = (jnp.cumsum(counts) - counts).astype(jnp.uint64)
+        first_seed = jax.random.bits(key, dtype=jnp.uint64) + drawn_before
 
         def sampler(arm: Array, place: Array) -> Array:
-            seed = (first_seed[arm] + place.astype(jnp.uint64)).ravel()
-            words = jnp.stack([(seed >> 32).astype(jnp.uint32), seed.astype(jnp.uint32)], axis=-1)
-            keys = jax.random.wrap_key_data(words, impl="threefry2x32")
-            arms = jnp.broadcast_to(arm, place.shape).ravel().astype(jnp.int32)
-            return jax.vmap(one)(keys, arms).reshape(place.shape + layout.shape)
+            seeds = (first_seed[arm] + place.astype(jnp.uint64)).ravel()
+            arms = jnp.broadcast_to(arm, place.shape).ravel()
+            return jax.vmap(self._from_seed)(seeds, arms).reshape(place.shape + layout.shape)
 
         return draw_ragged(sampler, counts, self.chunk_size, layout)
+
+    def draw_one(self, run_key: jax.Array, index: jax.Array, arm: Array, drawn: Array) -> Array:
+        seed = jax.random.bits(samplers.fold_in(run_key, index), dtype=jnp.uint64)
+        return self.sample_layout().unflatten(self._from_seed(seed, arm))
+
+    def _from_seed(self, seed: Array, arm: Array) -> Array:
+        words = jnp.stack([seed >> 32, seed]).astype(jnp.uint32)
+        key, layout = jax.random.wrap_key_data(words, impl="threefry2x32"), self.sample_layout()
+        sample = _sample_one(self.sample, key, jnp.asarray(arm, jnp.int32))
+        if Layout.of(sample) != layout:
+            raise ValueError("What sample returns has changed shape. Build a new Simulator.")
+        return layout.flatten(sample) * self._gain
 
     def _check_indices(self, traced: Traced) -> None:
         if bad := find_bad_index(traced, None, np.int32(self.n - 1)):
@@ -103,12 +100,12 @@ class Simulator(Oracle):
 
 
 @functools.cache
-def _key_and_arm() -> tuple[Any, Any]:
+def _key_and_arm() -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:
     key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
     return key, jax.ShapeDtypeStruct((), jnp.int32)
 
 
-def _sample_one(sample: Callable[..., Any], key: jax.Array, arm: Array) -> Any:
+def _sample_one(sample: Callable[..., object], key: jax.Array, arm: Array) -> object:
     try:
         values = without_jit(sample)(key, arm)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -119,7 +116,7 @@ def _sample_one(sample: Callable[..., Any], key: jax.Array, arm: Array) -> Any:
     return jax.tree.map(_as_real, values, is_leaf=lambda x: x is None)
 
 
-def _as_real(value: Any) -> jax.Array:
+def _as_real(value: object) -> jax.Array:
     if not (is_array(value) or isinstance(value, numbers.Number)) or jnp.iscomplexobj(value):
         raise TypeError(
             f"sample must return real numbers, but gave {value!r:.80}. Return the real and the "

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from afe_jax._core.arrays import Array, times
-from afe_jax._core.moments import Moments
-from afe_jax._core.problem import Problem
+from afe_jax._numerics.arrays import Array, times
+from afe_jax._numerics.moments import Moments
+from afe_jax._problem.problem import Problem
 from afe_jax.noise import Bounded
 
 _CHECKPOINT_RATIO = 1.25

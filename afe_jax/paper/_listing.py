@@ -1,25 +1,27 @@
 """What running a listing takes beyond its own lines: settings, limits, statuses and reports."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
-from afe_jax._core import checks
-from afe_jax._core.arrays import Array, times
-from afe_jax._core.doubts import Doubt, collect
-from afe_jax._core.moments import Moments
-from afe_jax._core.objective import Function
-from afe_jax._core.problem import Problem
-from afe_jax._core.progress import Progress, first_status
-from afe_jax._core.pytree import Node, record
-from afe_jax._core.sums import sums
+from afe_jax._caveats import Caveat, collect
+from afe_jax._inputs import checks
+from afe_jax._inputs.objective import Function
+from afe_jax._numerics.arrays import Array, times
+from afe_jax._numerics.moments import Moments
+from afe_jax._numerics.pytree import Node, record
+from afe_jax._numerics.sums import sums
+from afe_jax._problem.problem import Problem
+from afe_jax._problem.progress import Progress, first_status
 from afe_jax.bounds import Bounds, Lipschitz
 from afe_jax.noise import Bounded, SubGaussian
 from afe_jax.oracles import Oracle
-from afe_jax.paper._survey import Survey, least_shares
-from afe_jax.paper.tuning import as_tuning
+from afe_jax.paper._gradient_box import GradientBox, least_shares
+from afe_jax.paper.tuning import Tuning, as_tuning
 from afe_jax.result import Status
 
 # Which batch of a round comes next.
@@ -40,15 +42,15 @@ class State:
 def as_problem(
     f: Function,
     oracle: Oracle,
-    goal: Any,
-    delta: Any,
-    args: Any,
+    goal: object,
+    delta: ArrayLike,
+    args: Sequence[object],
     bounds: Bounds | None,
-    max_pulls: Any,
+    max_pulls: ArrayLike | None,
     allocation: str,
 ) -> Problem:
-    shared = {"delta": delta, "args": args, "bounds": bounds, "max_pulls": max_pulls}
-    problem = Problem(f, oracle, allocation=allocation, goal=goal, **shared)
+    shared: dict[str, Any] = {"delta": delta, "args": args, "max_pulls": max_pulls, "goal": goal}
+    problem = Problem(f, oracle, bounds=bounds, allocation=allocation, **shared)
     problem.require_scalars("afe.paper")
     return problem
 
@@ -60,7 +62,12 @@ class Listing(Node):
     stops_on_epsilon: ClassVar[bool] = True
 
     def __init__(
-        self, problem: Problem, epsilon: Array, lipschitz: Any, tuning: Any, stopping: str
+        self,
+        problem: Problem,
+        epsilon: Array,
+        lipschitz: ArrayLike | None,
+        tuning: str | Tuning,
+        stopping: str,
     ) -> None:
         self.problem = problem
         self.epsilon = epsilon
@@ -105,7 +112,7 @@ class Listing(Node):
         """The samples of each arm with which round r begins."""
         raise NotImplementedError
 
-    def status_at_limit(self) -> Any:
+    def status_at_limit(self) -> Array | Status:
         return Status.TOO_MANY_PULLS
 
     def plan(self, state: State) -> State:
@@ -128,11 +135,11 @@ class Listing(Node):
         )
         return replace(state, progress=replace(progress, request=counts, status=status))
 
-    def doubts(self, state: State) -> Array:
+    def caveats(self, state: State) -> Array:
         problem = self.problem
-        return problem.doubts(problem.bounds.encloses or problem.f.structure.affine) | collect(
-            (self.tuning.practical, Doubt.PRACTICAL_TUNING),
-            (self.joint and not problem.f.structure.separable, Doubt.JOINT_SEARCH),
+        return problem.caveats(problem.bounds.encloses or problem.f.structure.affine) | collect(
+            (self.tuning.practical, Caveat.PRACTICAL_TUNING),
+            (self.joint and not problem.f.structure.separable, Caveat.JOINT_SEARCH),
         )
 
     def gradient(self, state: State) -> Array:
@@ -152,12 +159,12 @@ class Listing(Node):
         usable = checks.positive(total) & (not self.problem.uniform)
         return jnp.where(usable, weights / total, 1 / weights.size)
 
-    def frequencies(self, survey: Survey, sigma_lower: Array, sigma_upper: Array) -> Array:
+    def frequencies(self, box: GradientBox, sigma_lower: Array, sigma_upper: Array) -> Array:
         """Shares in proportion to ĝᴸσ, or the appendix's other choice if the tuning asks."""
-        proportional = self.shares(times(survey.g_lower, sigma_lower))
+        proportional = self.shares(times(box.g_lower, sigma_lower))
         if not self.tuning.joint_alpha or self.problem.uniform:
             return proportional
-        least = least_shares(self.problem, survey, sigma_lower, sigma_upper)
+        least = least_shares(self.problem, box, sigma_lower, sigma_upper)
         return jnp.where(least.sum() > 0, least, proportional)
 
     def inverse_counts(self, seen: Moments, counts: Array) -> Array:
@@ -165,13 +172,13 @@ class Listing(Node):
         used = counts + seen.count if self.tuning.practical else counts
         return jnp.where(counts >= self.problem.sampling.unseen(seen.count), 0, 1 / used)
 
-    def report_box(self, state: State, survey: Survey) -> State:
+    def report_box(self, state: State, box: GradientBox) -> State:
         """The interval that the box alone gives, for a run that stops before its final batch."""
-        value = self.problem.f(survey.mean)
-        reach = jnp.maximum(survey.high - survey.mean, survey.mean - survey.low)
-        rounding = self.problem.f.rounding_error(survey.mean)
-        state = report(state, value, times(survey.g_upper, reach).sum() + rounding)
-        # Rounding that the box's own width cannot explain will not shrink with it.
+        value = self.problem.f(box.mean)
+        reach = jnp.maximum(box.high - box.mean, box.mean - box.low)
+        rounding = self.problem.f.rounding_error(box.mean)
+        state = report(state, value, times(box.g_upper, reach).sum() + rounding)
+        # While the box is wide, the means may be far off and f's rounding may yet shrink.
         is_lasting = self.problem.f.structure.affine | (
             state.progress.high - value < abs(value) / 2
         )

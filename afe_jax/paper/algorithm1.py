@@ -1,20 +1,22 @@
 """Algorithm 1: adaptive function approximation. The line numbers are those of its listing."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
-from afe_jax._core import checks
-from afe_jax._core.arrays import Array
-from afe_jax._core.moments import Moments
-from afe_jax._core.objective import Function
-from afe_jax._drivers.run import run
+from afe_jax._inputs import checks
+from afe_jax._inputs.objective import Function
+from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.moments import Moments
+from afe_jax._run.run import run
 from afe_jax.bounds import Bounds
 from afe_jax.oracles import Oracle
+from afe_jax.paper._gradient_box import bound_gradient, worst_variance
 from afe_jax.paper._listing import UNIFORM, KnownScaleListing, State, as_problem, round_up
-from afe_jax.paper._survey import survey_box, worst_variance
 from afe_jax.paper.tuning import Tuning
 from afe_jax.result import Result
 
@@ -38,15 +40,15 @@ class Algorithm1(KnownScaleListing):
         problem, tuning, sigma = self.problem, self.tuning, self.scale
         state, r = self.begin_round(state)
         state = replace(state, seen=state.seen.merge(batch))  # line 6
-        survey = survey_box(problem, state.seen, self.box_width(state))  # line 7
-        alpha = self.frequencies(survey, sigma, sigma)  # line 8
+        box = bound_gradient(problem, state.seen, self.box_width(state))  # line 7
+        alpha = self.frequencies(box, sigma, sigma)  # line 8
         shares = tuning.greed_in(r) * alpha + tuning.floor(problem.n)
         counts = round_up(shares * self.round_budget(r))  # line 9
 
         weights = sigma**2 * self.inverse_counts(state.seen, counts)
-        variance = worst_variance(problem, survey, weights, self.joint)
+        variance = worst_variance(problem, box, weights, self.joint)
         rule_holds = variance <= self.epsilon**2 / (16 * jnp.log(6 / problem.delta))  # line 10
-        return self.final_batch_if(rule_holds, self.report_box(state, survey), counts)
+        return self.final_batch_if(rule_holds, self.report_box(state, box), counts)
 
     def conclude(self, state: State, batch: Moments) -> State:
         means = self.final_means(state.seen, batch)  # line 11
@@ -57,15 +59,15 @@ def estimate(
     f: Function,
     oracle: Oracle,
     *,
-    key: Any = None,
-    epsilon: Any,
-    lipschitz: Any = None,
+    key: chex.PRNGKey | None = None,
+    epsilon: ArrayLike,
+    lipschitz: ArrayLike | None = None,
     tuning: str | Tuning = "proved",
     stopping: str = "coordinatewise",
-    delta: Any = 0.01,
-    args: Any = (),
+    delta: ArrayLike = 0.01,
+    args: Sequence[object] = (),
     bounds: Bounds | None = None,
-    max_pulls: Any = None,
+    max_pulls: ArrayLike | None = None,
     allocation: str = "adaptive",
     history: bool = False,
 ) -> Result:

@@ -1,20 +1,24 @@
 """Algorithm 2: adaptive thresholding. The line numbers are those of its listing."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
-from afe_jax._core import checks
-from afe_jax._core.arrays import Array
-from afe_jax._core.moments import Moments
-from afe_jax._core.objective import Function
-from afe_jax._core.problem import Problem
-from afe_jax._core.progress import first_status
-from afe_jax._drivers.run import run
+from afe_jax._inputs import checks
+from afe_jax._inputs.objective import Function
+from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.moments import Moments
+from afe_jax._problem.problem import Problem
+from afe_jax._problem.progress import first_status
+from afe_jax._run.run import run
 from afe_jax.bounds import Bounds
 from afe_jax.oracles import Oracle
+from afe_jax.paper._gradient_box import bound_gradient, worst_variance
 from afe_jax.paper._listing import (
     FINAL,
     UNIFORM,
@@ -24,7 +28,6 @@ from afe_jax.paper._listing import (
     report,
     round_up,
 )
-from afe_jax.paper._survey import survey_box, worst_variance
 from afe_jax.paper.tuning import Tuning
 from afe_jax.result import Result, Status
 
@@ -39,7 +42,7 @@ class Algorithm2(KnownScaleListing):
     def is_valid(self) -> Array:
         return checks.finite(self.tau) & checks.nonnegative(self.epsilon)
 
-    def status_at_limit(self) -> Any:
+    def status_at_limit(self) -> Array:
         return first_status(
             (self.epsilon == 0, Status.NEEDS_EPSILON), (True, Status.TOO_MANY_PULLS)
         )
@@ -57,14 +60,14 @@ class Algorithm2(KnownScaleListing):
         problem, tuning, sigma = self.problem, self.tuning, self.scale
         state, r = self.begin_round(state)
         state = replace(state, seen=state.seen.merge(batch))  # line 5
-        survey = survey_box(problem, state.seen, self.box_width(state))  # line 6
-        alpha = self.frequencies(survey, sigma, sigma)  # line 7
+        box = bound_gradient(problem, state.seen, self.box_width(state))  # line 6
+        alpha = self.frequencies(box, sigma, sigma)  # line 7
         shares = tuning.greed_in(r) * alpha + tuning.floor(problem.n)
         counts = round_up(shares * self.round_budget(r))  # line 8
 
         weights = sigma**2 * self.inverse_counts(state.seen, counts)
-        variance = worst_variance(problem, survey, weights, self.joint)
-        state = self.report_box(state, survey)
+        variance = worst_variance(problem, box, weights, self.joint)
+        state = self.report_box(state, box)
         return replace(state, phase=jnp.int32(FINAL), chosen=counts, variance=variance)
 
     def decide(self, state: State, batch: Moments) -> State:
@@ -99,17 +102,17 @@ class Algorithm2(KnownScaleListing):
 def threshold(
     f: Function,
     oracle: Oracle,
-    tau: Any,
+    tau: ArrayLike,
     *,
-    key: Any = None,
-    lipschitz: Any = None,
-    epsilon: Any = 0.0,
+    key: chex.PRNGKey | None = None,
+    lipschitz: ArrayLike | None = None,
+    epsilon: ArrayLike = 0.0,
     tuning: str | Tuning = "proved",
     stopping: str = "coordinatewise",
-    delta: Any = 0.01,
-    args: Any = (),
+    delta: ArrayLike = 0.01,
+    args: Sequence[object] = (),
     bounds: Bounds | None = None,
-    max_pulls: Any = None,
+    max_pulls: ArrayLike | None = None,
     allocation: str = "adaptive",
     history: bool = False,
 ) -> Result:

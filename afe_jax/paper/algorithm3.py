@@ -1,24 +1,28 @@
 """Algorithm 3: adaptive function approximation under heteroskedastic noise."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
-from afe_jax._core import checks
-from afe_jax._core.arrays import Array, Numeric, times
-from afe_jax._core.doubts import Doubt, collect
-from afe_jax._core.moments import Moments
-from afe_jax._core.objective import Function
-from afe_jax._core.problem import Problem
-from afe_jax._core.progress import MOST_EQUAL_SAMPLES, first_status
-from afe_jax._core.pytree import select
-from afe_jax._drivers.run import run
+from afe_jax._caveats import Caveat, collect
+from afe_jax._inputs import checks
+from afe_jax._inputs.objective import Function
+from afe_jax._numerics.arrays import Array, Numeric, times
+from afe_jax._numerics.moments import Moments
+from afe_jax._numerics.pytree import select
+from afe_jax._problem.problem import Problem
+from afe_jax._problem.progress import MOST_EQUAL_SAMPLES, first_status
+from afe_jax._run.run import run
 from afe_jax.bounds import Bounds
 from afe_jax.noise import Bounded, UnknownGaussian
 from afe_jax.oracles import Oracle
 from afe_jax.paper._deviations import Deviations, practical_deviations, proved_deviations
+from afe_jax.paper._gradient_box import bound_gradient, worst_variance
 from afe_jax.paper._listing import (
     BY_DEVIATION,
     FINAL,
@@ -28,7 +32,6 @@ from afe_jax.paper._listing import (
     as_problem,
     round_up,
 )
-from afe_jax.paper._survey import survey_box, worst_variance
 from afe_jax.paper.tuning import Tuning
 from afe_jax.result import Result, Status
 
@@ -61,9 +64,9 @@ class Algorithm3(Listing):
 
     def update(self, state: State, batch: Moments) -> State:
         steps = [self.weigh_deviations, self.check, self.conclude]
-        return self.heed_ties(jax.lax.switch(state.phase, steps, state, batch), batch)
+        return self.check_ties(jax.lax.switch(state.phase, steps, state, batch), batch)
 
-    def heed_ties(self, state: State, batch: Moments) -> State:
+    def check_ties(self, state: State, batch: Moments) -> State:
         """Equal samples refute Gaussian noise. If there are no others, they give no interval."""
         noise, seen = self.problem.noise, state.seen
         tied, in_batch = noise.finds_ties(seen), noise.finds_ties(batch)
@@ -98,11 +101,11 @@ class Algorithm3(Listing):
         n, delta, epsilon = self.problem.n, self.problem.delta, self.epsilon
         state = replace(state, seen=state.seen.merge(batch))  # line 10
         sigma = self.deviations(state.seen)
-        survey = survey_box(self.problem, state.seen, sigma.mean_width)
+        box = bound_gradient(self.problem, state.seen, sigma.mean_width)
 
-        alpha = self.frequencies(survey, sigma.lower, sigma.upper)  # line 11
+        alpha = self.frequencies(box, sigma.lower, sigma.upper)  # line 11
         if self.improved_alpha:
-            alpha += self.shares(survey.g_lower / self.rescaled(1.0))
+            alpha += self.shares(box.g_lower / self.rescaled(1.0))
             alpha += self.shares(self.rescaled(sigma.lower) ** 2)
         r = state.progress.rounds
         shares = self.tuning.greed_in(r) * alpha + self.tuning.floor(n)
@@ -110,14 +113,14 @@ class Algorithm3(Listing):
 
         inverse = self.inverse_counts(state.seen, counts)  # line 13
         mean_variances = times(sigma.upper**2, inverse)
-        variance = worst_variance(self.problem, survey, mean_variances, self.joint)
-        largest_step = times(survey.g_upper, self.span * inverse).max()
+        variance = worst_variance(self.problem, box, mean_variances, self.joint)
+        largest_step = times(box.g_upper, self.span * inverse).max()
         rule_holds = variance + epsilon / 3 * largest_step <= epsilon**2 / (8 * jnp.log(8 / delta))
         if not isinstance(self.problem.noise, Bounded):
             # B₀ cannot bound the second-order error while σ is unknown, so the rule does.
             second_order = times(self.lipschitz * jnp.log(8 * n / delta), mean_variances.sum())
             rule_holds &= second_order <= epsilon / 2
-        return self.final_batch_if(rule_holds, self.report_box(state, survey), counts)
+        return self.final_batch_if(rule_holds, self.report_box(state, box), counts)
 
     def conclude(self, state: State, batch: Moments) -> State:
         means = self.final_means(state.seen, batch)  # line 14
@@ -126,25 +129,25 @@ class Algorithm3(Listing):
     def rescaled(self, length: Numeric) -> Array:
         return length / jnp.where(self.span > 0, self.span, 1)
 
-    def doubts(self, state: State) -> Array:
+    def caveats(self, state: State) -> Array:
         on_rows = self.problem.sampling.is_finite
-        return super().doubts(state) | collect((on_rows, Doubt.VARIANCE_OF_ROWS))
+        return super().caveats(state) | collect((on_rows, Caveat.VARIANCE_OF_ROWS))
 
 
 def estimate_heteroskedastic(
     f: Function,
     oracle: Oracle,
     *,
-    key: Any = None,
-    epsilon: Any,
-    lipschitz: Any = None,
+    key: chex.PRNGKey | None = None,
+    epsilon: ArrayLike,
+    lipschitz: ArrayLike | None = None,
     tuning: str | Tuning = "proved",
     stopping: str = "coordinatewise",
     improved_alpha: bool = False,
-    delta: Any = 0.01,
-    args: Any = (),
+    delta: ArrayLike = 0.01,
+    args: Sequence[object] = (),
     bounds: Bounds | None = None,
-    max_pulls: Any = None,
+    max_pulls: ArrayLike | None = None,
     allocation: str = "adaptive",
     history: bool = False,
 ) -> Result:

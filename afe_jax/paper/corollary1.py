@@ -1,15 +1,17 @@
 """Corollary 1: the debiased variant of Algorithm 1 for ‖μ‖²."""
 
-from typing import Any
+from collections.abc import Sequence
 
+import chex
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
-from afe_jax._core import checks
-from afe_jax._core.arrays import Array, times
-from afe_jax._core.doubts import Doubt, collect
-from afe_jax._core.moments import Moments
-from afe_jax._core.objective import Function
-from afe_jax._drivers.run import run
+from afe_jax._caveats import Caveat, collect
+from afe_jax._inputs import checks
+from afe_jax._inputs.objective import Function
+from afe_jax._numerics.arrays import Array, times
+from afe_jax._numerics.moments import Moments
+from afe_jax._run.run import run
 from afe_jax.bounds import Bounds
 from afe_jax.bounds.base import as_box
 from afe_jax.oracles import Oracle
@@ -26,9 +28,11 @@ def squared_norm(mu: Array) -> Array:
 class _ClosedForm(Bounds):
     encloses = True
 
-    def gradient_range(self, f: Function, low: Any, high: Any, *args: Any) -> tuple[Array, Array]:
-        gradient = as_box(f, low, high, args)[0].gradient
-        return gradient(low), gradient(high)
+    def gradient_range(
+        self, f: Function, low: ArrayLike, high: ArrayLike, *args: object
+    ) -> tuple[Array, Array]:
+        f, low, high = as_box(f, low, high, args)
+        return f.gradient(low), f.gradient(high)
 
 
 class Corollary1(Algorithm1):
@@ -41,24 +45,24 @@ class Corollary1(Algorithm1):
         means = self.final_means(state.seen, batch)
         return self.finish(state, batch, means, self.problem.f(means) - bias * self.lipschitz / 2)
 
-    def doubts(self, state: State) -> Array:
+    def caveats(self, state: State) -> Array:
         # The proof takes σᵢ² to be the variance. A declared scale only bounds it, so the theorem
         # stands only if subtracting too much cannot cost more than this term's half of ε.
         most_subtracted = jnp.sum(self.scale**2 / state.chosen) * self.lipschitz / 2
         is_large = state.rule_holds & ~(most_subtracted <= self.epsilon / 2)
-        return super().doubts(state) | collect((is_large, Doubt.LARGE_BIAS))
+        return super().caveats(state) | collect((is_large, Caveat.LARGE_BIAS))
 
 
 def estimate_squared_norm(
     oracle: Oracle,
     *,
-    key: Any = None,
-    epsilon: Any,
+    key: chex.PRNGKey | None = None,
+    epsilon: ArrayLike,
     tuning: str | Tuning = "proved",
-    delta: Any = 0.01,
-    args: Any = (),
+    delta: ArrayLike = 0.01,
+    args: Sequence[object] = (),
     bounds: Bounds | None = None,
-    max_pulls: Any = None,
+    max_pulls: ArrayLike | None = None,
     allocation: str = "adaptive",
     history: bool = False,
 ) -> Result:

@@ -1,13 +1,12 @@
 """The constants of the paper's algorithms."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from afe_jax._core import checks
-from afe_jax._core.arrays import Array, Numeric
-from afe_jax._core.pytree import Node
+from afe_jax._inputs import checks
+from afe_jax._numerics.arrays import Array, Numeric
+from afe_jax._numerics.pytree import Node
 
 _LEAST_GROWTH = 1.05  # keeps every run under a thousand rounds
 
@@ -34,9 +33,9 @@ class Tuning(Node):
         self,
         *,
         practical: bool = False,
-        growth: Any = 2.0,
-        greed: Any = None,
-        last_round: Any = None,
+        growth: ArrayLike = 2.0,
+        greed: ArrayLike | None = None,
+        last_round: ArrayLike | None = None,
         joint_alpha: bool = False,
     ) -> None:
         self.practical, self.joint_alpha = bool(practical), bool(joint_alpha)
@@ -70,7 +69,7 @@ class Tuning(Node):
         return 0.0 if self.practical else 1 / n
 
 
-def as_tuning(tuning: Any) -> Tuning:
+def as_tuning(tuning: str | Tuning) -> Tuning:
     if isinstance(tuning, Tuning):
         return tuning
     name = checks.as_choice("tuning", tuning, ("proved", "practical"))

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-from scripts.bench import hosted, scale, speed
+from scripts.bench import bets, hosted, scale, speed, startup
 from scripts.bench.measuring import describe_machine, print_table_row
 
 BENCHMARKS = {
@@ -15,12 +15,17 @@ BENCHMARKS = {
     for benchmark in (
         speed.sweeps,
         speed.binomial,
-        speed.first_call,
+        startup.compiling,
+        startup.reopening,
         speed.simulator,
         speed.study_round,
         hosted.repeated_call,
+        hosted.callback_call,
         hosted.workers,
         hosted.many_items,
+        bets.playing,
+        bets.metric_of_100_000,
+        bets.metric_of_a_million,
         scale.growth,
         scale.growth_of_vectors,
         scale.many_arms,

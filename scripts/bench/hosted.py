@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import afe_jax as afe
-from afe_jax._core.objective import bind
+from afe_jax._inputs.objective import bind
 from scripts import problems
 from scripts.bench.measuring import Row, median_seconds, seconds
 
@@ -26,6 +26,25 @@ def repeated_call() -> list[Row]:
     whole, tracing = median_seconds(call, lambda: bind(lambda p: f(p), oracle.n), repeats=51)
     name = "the fresh trace of f, in a repeated small `afe.estimate`"
     return [Row(name, f"the whole call {1e3 * whole:.1f} ms", 1e3 * tracing, " ms")]
+
+
+def callback_call() -> list[Row]:
+    rng, calls = np.random.default_rng(0), []
+
+    def sample(arm: int, count: int) -> np.ndarray:
+        calls.append(count)
+        return rng.random(count) < arm / 2000
+
+    def row(method: str) -> Row:
+        oracle = afe.oracles.Callback(sample, 1000, afe.noise.Bounded(0, 1), progress=False)
+        run = partial(afe.estimate, jnp.mean, oracle, epsilon=2e-3, method=method)
+        run()
+        calls.clear()
+        time = seconds(run)
+        measured = f"a whole run of {len(calls):,} calls of {np.mean(calls):.0f} samples"
+        return Row(f"a call of a `Callback`, {method}", measured, 1e3 * time / len(calls), " ms")
+
+    return [row("anytime"), row("betting")]
 
 
 def workers() -> list[Row]:
@@ -47,20 +66,25 @@ def workers() -> list[Row]:
     return [Row("a `Callback` that sleeps, on 8 threads", measured, one / eight, "× the speed")]
 
 
-def many_items() -> list[Row]:
-    rng = np.random.default_rng(0)
-    strata = rng.integers(20, size=10**6)
-    labels = rng.random(strata.size) < strata / 40
-    study, times = afe.Study.from_rows(jnp.mean, strata, afe.noise.Bounded(0, 1), epsilon=0.002), []
-
+def time_rounds(study: afe.Study, labels: np.ndarray) -> list[float]:
     def one_round(path: Path) -> None:
         rows = study.ask_rows()
         study.tell_rows(rows, labels[rows])
         study.ask()  # closes the round
         study.save(path)
 
+    times = []
     with tempfile.TemporaryDirectory() as folder:
         while not study.done:
             times.append(seconds(partial(one_round, Path(folder) / "run.npz")))
+    return times
+
+
+def many_items() -> list[Row]:
+    rng = np.random.default_rng(0)
+    strata = rng.integers(20, size=10**6)
+    labels = rng.random(strata.size) < strata / 40
+    study = afe.Study.from_rows(jnp.mean, strata, afe.noise.Bounded(0, 1), epsilon=0.002)
+    times = time_rounds(study, labels)
     name = "the slowest round of a `Study` of 1,000,000 items, after the first"
     return [Row(name, "`ask_rows`, `tell_rows` and `save`", max(times[1:]), " s")]

@@ -1,7 +1,5 @@
 """Time beside a baseline that is measured in the same run."""
 
-import subprocess
-import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -107,41 +105,6 @@ def binomial() -> list[Row]:
     fast, slow = np.array(times) / counts.size * 1e9
     name = "a binomial draw, n from 1 to 1e9, p from 1e-6 to 1"
     return [Row(name, f"{fast:.0f} ns, NumPy {slow:.0f} ns", fast / slow, "× the time")]
-
-
-_ONE_DRAW = """
-import jax
-jax.config.update("jax_enable_x64", True)
-jax.jit(lambda key: jax.random.normal(key, (100,)))(jax.random.key(0)).block_until_ready()
-"""
-_FIRST_ESTIMATE = """
-import jax, numpy as np, afe_jax as afe
-jax.config.update("jax_enable_x64", True)
-oracle = afe.oracles.{}(np.linspace(0, 1, 100))
-print(afe.estimate({}, oracle, key=jax.random.key(0), epsilon=1e-2))
-"""
-
-
-def first_call() -> list[Row]:
-    programs = {
-        "squared norm": _FIRST_ESTIMATE.format("Gaussian", "lambda mu: (mu**2).sum()"),
-        "strata": _FIRST_ESTIMATE.format("Bernoulli", "lambda mu: mu.mean()"),
-    }
-    bare, *times = median_seconds(
-        *(
-            partial(subprocess.check_output, [sys.executable, "-c", program])
-            for program in (_ONE_DRAW, *programs.values())
-        )
-    )
-    return [
-        Row(
-            f"a new process's first `afe.estimate`, {name}",
-            f"{time:.2f} s, one jitted draw {bare:.2f} s",
-            time / bare,
-            "× the time",
-        )
-        for name, time in zip(programs, times, strict=True)
-    ]
 
 
 def coin_simulator() -> afe.oracles.Simulator:

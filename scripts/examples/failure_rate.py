@@ -31,7 +31,10 @@ def main(seed: int = 0) -> dict[str, afe.Result]:
     tests = afe.oracles.Callback(run_tests, n=len(PROFILE), noise=afe.noise.Bounded(0, 1))
     results = {}
     for allocation in ("adaptive", "uniform"):
-        results[allocation] = afe.threshold(failure_rate, tests, 0.004, allocation=allocation)
+        # A round costs nothing here, so allow small ones, which save tests.
+        results[allocation] = afe.threshold(
+            failure_rate, tests, 0.004, allocation=allocation, min_batch=100
+        )
         print(f"{allocation}:\n{results[allocation]}")
     return results
 

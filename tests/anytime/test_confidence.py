@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import afe_jax as afe
-from afe_jax._core.problem import Problem
-from afe_jax._drivers import steps
+from afe_jax._problem.problem import Problem
+from afe_jax._run import steps
 from afe_jax.anytime import confidence, update
+from afe_jax.anytime.proved import Proved
 from afe_jax.noise.bounded import psi, psi_over_square
 from scripts import jobs
 from scripts.problems import sum_of_squares
@@ -41,6 +42,7 @@ def test_region_covers_and_is_not_loose(name):
         counts = jnp.ceil(seen.count * jnp.where(error > error.mean(), 0.05, 0.5)) + 1
         counts = jnp.minimum(counts, problem.sampling.unseen(seen.count))
         batch = oracle.draw_next(key, index, seen.count, counts)
+        # These batches are whole. test_short_rounds.py has the box under short ones.
         state = update.observe(problem, state, steps.read_batch(problem, counts, batch)[0])
         box = confidence.find_box(problem, state, DELTA)
         region = confidence.find_region(problem, state, box, DELTA)
@@ -53,7 +55,7 @@ def test_region_covers_and_is_not_loose(name):
 
     @over_keys
     def run(key):
-        start = update.start(problem, jnp.bool_(True), is_hosted=False, kept_for=None)
+        start = update.start(Proved(problem), jnp.bool_(True), is_hosted=False, ladder=None)
         return jax.lax.scan(lambda s, i: one_round(key, s, i), start, jnp.arange(rounds))[1]
 
     in_box, in_ellipsoid = (np.asarray(extent).max(axis=1) for extent in run(keys(300)))

@@ -12,6 +12,7 @@ RNG = np.random.default_rng(3)
 CASE = Case(lambda p: jnp.sum(p**2) - 1, afe.oracles.Bernoulli(RNG.beta(0.5, 2, 10)))
 
 
+@pytest.mark.slow
 def test_relative_tolerance():
     run = over_keys(
         lambda key, rtol: afe.estimate(CASE.f, CASE.oracle, key=key, rtol=rtol, delta=0.3)
@@ -35,6 +36,7 @@ def test_relative_tolerance_at_zero_asks_for_epsilon(f):
 
 
 @pytest.mark.parametrize("allocation", ["adaptive", "uniform"])
+@pytest.mark.slow
 def test_a_budget_alone_is_spent_and_never_exceeded(allocation):
     run = over_keys(
         lambda key, budget: afe.estimate(

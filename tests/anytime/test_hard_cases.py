@@ -55,6 +55,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", only_quick(CASES, ["a rare denominator", "means near 1e9"]))
+@pytest.mark.slow
 def test_converges_and_covers(name):
     f, oracle, epsilon, truth, cap = CASES[name]
     run = over_keys(

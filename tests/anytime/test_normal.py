@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import afe_jax as afe
-from scripts import jobs, problems
+from scripts import jobs, problems, small_budgets
 from scripts.problems import Case
 from tests.support import (
     KEY,
@@ -38,6 +39,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", only_quick(CASES, list(CASES)[:5], pytest.mark.slow))
+@pytest.mark.slow
 def test_it_is_near_the_limit_and_covers(name):
     case, caps = CASES[name]
 
@@ -51,21 +53,76 @@ def test_it_is_near_the_limit_and_covers(name):
         for delta in (0.3, 0.05, 0.01):
             result = run(keys(1000), epsilon, delta)
             assert result.ok.all() and not result.certified.any()
-            assert_rate_at_most(~holds(result, case.truth), 1.3 * delta)
+            assert_rate_at_most(~holds(result, case.truth), delta)
         assert result.total_pulls.mean() <= cap * case.limit(epsilon)
 
 
-def test_a_threshold_test_may_look_again_and_again():
-    oracle = afe.oracles.Gaussian([1.0, 2.0], [1.0, 3.0], known_scale=False)
+# the target for samples ÷ limit at δ = 0.05, at each of the problem's budgets
+SMALL_BUDGETS = {
+    "one coin of 0.02": [1.35, 1.1],
+    "57 subjects": [1.15, 1.1],
+    "F1": [1.35, 1.2],
+    "10 arms": [1.15, 1.1],
+    "200 arms": [1.15],
+    "7 strata": [1.5, 1.25],
+    "series-parallel": [1.4],
+    "soft maximum": [1.6],
+}
+
+
+@pytest.mark.parametrize("name", only_quick(SMALL_BUDGETS, ["57 subjects", "F1"], pytest.mark.slow))
+@pytest.mark.slow
+def test_a_small_budget_is_near_the_limit_and_covers(name):
+    entry, runs = small_budgets.entries()[name], 2000
+    measure = small_budgets.compile_measure(entry, guarantee="normal")
+    for delta in (0.3, 0.05):
+        outcomes = measure(keys(runs), delta)
+        for outcome in outcomes:
+            assert round(runs * outcome.misses) <= stats.binom.ppf(0.999, runs, delta)
+    for outcome, target in zip(outcomes, SMALL_BUDGETS[name], strict=True):
+        assert outcome.ratio <= target and outcome.error**2 <= target
+
+
+def test_a_loose_range_shifts_neither_end_inward():
+    """Samples near one end of their range, as if the other end had been declared to be safe."""
+
+    def sample(key, arm):
+        return jax.random.uniform(key)
+
+    oracle = afe.oracles.Simulator(sample, 3, afe.noise.Bounded(0, 10), chunk_size=64)
+    goal = {"max_pulls": 300, "guarantee": "normal"}
+    run = one_by_one(
+        lambda key, delta: afe.estimate(jnp.mean, oracle, key=key, delta=delta, **goal)
+    )
+    for delta in (0.3, 0.01):
+        result, z = run(keys(2000), delta), stats.norm.isf(delta / 2)
+        assert_rate_at_most(result.low > 0.5, delta / 2)
+        assert_rate_at_most(result.high < 0.5, delta / 2)
+        assert np.mean(result.value - result.low) < 1.25 * z * (12 * 300) ** -0.5
+
+
+TESTED = {
+    "Gaussian": afe.oracles.Gaussian([1.0, 2.0], [1.0, 3.0], known_scale=False),
+    "rare": afe.oracles.Bernoulli([0.01, 0.5]),
+}
+
+
+@pytest.mark.parametrize("name", TESTED)
+@pytest.mark.slow
+def test_a_threshold_test_may_look_again_and_again(name):
+    case = Case(jnp.prod, TESTED[name])
 
     @over_keys
-    def run(key, tau):
-        goal = {"delta": 0.3, "max_pulls": 1e9, "guarantee": "normal", "history": True}
-        return afe.threshold(jnp.prod, oracle, tau, key=key, **goal)
+    def run(key, tau, delta):
+        goal = {"delta": delta, "max_pulls": 1e12, "guarantee": "normal", "history": True}
+        return afe.threshold(jnp.prod, case.oracle, tau, key=key, **goal)
 
-    assert_rate_at_most(ever_misses(run(keys(1000), 2.0), 2.0), 0.3)
-    result = run(keys(1000), 1.9)
-    assert np.mean(result.decision == 1) > 0.95 and np.median(result.total_pulls) < 2.2e4
+    for delta in (0.3, 0.05):
+        assert_rate_at_most(ever_misses(run(keys(2000), case.truth, delta), case.truth), delta)
+    result = run(keys(1000), case.truth - case.epsilon_for(1e5), 0.01)
+    # The cap is the proved test's cost on the strata of docs/benchmarks.md.
+    assert np.mean(result.decision == 1) > 0.99 and result.total_pulls.mean() < 2.8e5
+    assert result.rounds.mean() <= 15
 
 
 def test_a_budget_alone_gives_little_bias_and_the_least_error():
@@ -78,6 +135,7 @@ def test_a_budget_alone_gives_little_bias_and_the_least_error():
     assert errors.std() < 1.2 * case.epsilon_for(budget) / 2.576
 
 
+@pytest.mark.slow
 def test_paired_rows_of_a_table():
     job = jobs.flight_speed()
 
@@ -103,7 +161,7 @@ def test_pairs_that_rarely_differ():
         lambda key: afe.estimate(lambda mu: mu[0, 1] - mu[0, 0], oracle, key=key, **goal)
     )
     result = run(keys(1000))
-    assert_rate_at_most(~holds(result, 0.005), 1.3 * 0.05)
+    assert_rate_at_most(~holds(result, 0.005), 0.05)
     assert result.total_pulls.mean() < 1500
 
 

@@ -1,11 +1,13 @@
-"""`target_rounds` and `min_batch`, in compiled runs."""
+"""`target_rounds`, `min_batch` and the rounds of a hosted test, in compiled runs."""
 
 import numpy as np
 import pytest
 
 import afe_jax as afe
 from scripts.problems import strata
-from tests.support import KEY, assert_rate_at_most, ever_misses, keys, over_keys
+from scripts.sample_table import entries, hosted_threshold
+from tests.anytime.test_efficiency import CEILINGS
+from tests.support import KEY, assert_rate_at_most, ever_misses, keys, only_quick, over_keys
 
 CASE = strata()
 
@@ -37,6 +39,26 @@ def test_no_round_is_below_min_batch_until_the_budget_ends():
     assert result.total_pulls.mean() < 40_000
     assert_rate_at_most(ever_misses(result, CASE.truth), 0.15)
     assert np.all(run(keys(300), 7000.0).total_pulls == 7000)
+
+
+@pytest.mark.parametrize(
+    "name", only_quick(["strata", "squared norm"], ["strata"], pytest.mark.slow)
+)
+def test_a_hosted_test_takes_few_rounds_and_covers(name):
+    entry = entries()[f"threshold, {name}"]
+    (f, oracle, args), (gap,), truth = entry.case, entry.accuracies, entry.case.truth
+
+    @over_keys
+    def run(key, delta):
+        return hosted_threshold(f, oracle, truth - gap, key=key, args=args, delta=delta)
+
+    result = run(keys(300), 0.01)
+    assert np.all(result.decision == 1) and result.rounds.mean() <= 15
+    # Few rounds may cost half as much again as the compiled test's ceiling.
+    assert result.total_pulls.mean() < 1.5 * CEILINGS[f"threshold, {name}"][0] * entry.case.limit(
+        gap
+    )
+    assert_rate_at_most(ever_misses(run(keys(300), 0.3), truth), 0.3)
 
 
 @pytest.mark.parametrize("name", ["target_rounds", "min_batch"])

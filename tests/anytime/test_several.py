@@ -78,6 +78,7 @@ SOURCES = {
 
 
 @pytest.mark.parametrize("name", only_quick(SOURCES, ["unknown", "bounded", "normal"]))
+@pytest.mark.slow
 def test_values_that_depend_on_each_other(name):
     make, f, limit, cap = SOURCES[name]
 
@@ -98,6 +99,7 @@ def test_values_that_depend_on_each_other(name):
 
 
 @pytest.mark.parametrize("guarantee", only_quick(["proved", "normal"], ["normal"]))
+@pytest.mark.slow
 def test_a_dozen_outputs_hold_together(guarantee):
     units, rates = np.geomspace(1, 1e4, 12), np.linspace(0.1, 0.6, 12)
     oracle, epsilon = afe.oracles.Bernoulli(rates), 1e-3 * units
@@ -139,6 +141,7 @@ def mean_rows(job, **goal):
     return result.total_pulls.mean()
 
 
+@pytest.mark.slow
 def test_the_flights_ratio_is_certified_from_few_rows():
     assert mean_rows(jobs.flight_speed(), rtol=0.005) < 13_000
 

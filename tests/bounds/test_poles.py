@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import afe_jax as afe
-from afe_jax._core.objective import bind
+from afe_jax._inputs.objective import bind
 from afe_jax.bounds.interval.enclosures import enclose_value
 from tests.support import assert_rate_at_most, holds, keys, over_keys
 
@@ -69,6 +69,7 @@ def run_many(method, f, means, epsilons, known_scale=True):
         pytest.param(lambda y: 1 / (y[0] ** 2 + 1e-3), [0.02], [5, 300], marks=SLOW),
     ],
 )
+@pytest.mark.slow
 def test_estimates_near_a_pole(f, means, epsilons):
     for result in run_many(afe.estimate, f, means, epsilons):
         assert result.ok.all() and result.total_pulls.mean() < 3e8

@@ -3,10 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import afe_jax as afe
-from afe_jax._core.objective import bind
+from afe_jax._inputs.objective import bind
+from tests.compiles import quick_only
 
 SEARCH = afe.bounds.ProjectedGradient()
 
@@ -90,3 +92,24 @@ def test_a_bad_box_is_refused():
         SEARCH.gradient_range(jnp.sum, [1.0], [0.0])
     with pytest.raises(ValueError, match="shape"):
         SEARCH.gradient_range(jnp.sum, [1.0], [2.0, 3.0])
+
+
+OPTIMIZERS = {"adam": optax.adam(0.1), "rprop": optax.rprop(0.1), "lbfgs": optax.lbfgs()}
+
+
+@pytest.mark.parametrize("name", quick_only(OPTIMIZERS, "adam"))
+def test_any_optimizer_finds_an_extremum_inside_the_box(name):
+    search = afe.bounds.ProjectedGradient(starts=3, steps=80, optimizer=OPTIMIZERS[name])
+    found = search.gradient_range(lambda y: jnp.sin(y).sum(), [-0.3], [2.0])
+    np.testing.assert_allclose(found, [[np.cos(2)], [1]], atol=1e-4)
+
+
+def test_the_optimizer_that_is_given_is_the_one_that_steps():
+    search = afe.bounds.ProjectedGradient(starts=3, optimizer=optax.set_to_zero())
+    _, most = search.gradient_range(lambda y: jnp.sin(y).sum(), [-0.3], [2.0])
+    assert most == pytest.approx(np.cos(0.3))  # the best of the starts
+
+
+def test_what_is_no_optimizer_is_refused():
+    with pytest.raises(TypeError, match=r"optax.adam\(0.3\)"):
+        afe.bounds.ProjectedGradient(optimizer=optax.adam)

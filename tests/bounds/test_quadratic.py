@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import afe_jax as afe
-from afe_jax._core.objective import bind
-from afe_jax._core.pytree import jit_arrays
+from afe_jax._inputs.objective import bind
+from afe_jax._numerics.pytree import jit_arrays
 from afe_jax.bounds.quadratic import quadratic_remainder
 from tests.bounds.regions import region_of
 from tests.support import KEY, holds

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import afe_jax as afe
-from afe_jax._core.objective import bind
-from afe_jax._core.pytree import jit_arrays
+from afe_jax._inputs.objective import bind
+from afe_jax._numerics.pytree import jit_arrays
 from afe_jax.bounds.denominator import denominator
 from afe_jax.bounds.ratio import ratio_remainder
 from tests.bounds.regions import ends_of, random_region, region_of, steps_in
@@ -149,6 +149,7 @@ def test_coverage_and_cost_near_a_pole():
         assert result.total_pulls.mean() < most * afe.theory.limit(f, means, 1.0, 0.5, delta)
 
 
+@pytest.mark.slow
 def test_three_metrics_hold_together():
     oracle = afe.oracles.Bernoulli([0.8, 0.3, 0.05])
     run = over_keys(lambda key: afe.estimate(metrics, oracle, key=key, epsilon=0.02, delta=0.3))

@@ -5,14 +5,16 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import afe_jax as afe
-from afe_jax._core.objective import bind
-from afe_jax._core.pytree import jit_arrays
-from afe_jax._core.seldom import seldom
+from afe_jax._inputs.objective import bind
+from afe_jax._numerics.pytree import jit_arrays
+from afe_jax._numerics.sparse_cond import sparse_cond
 from afe_jax.bounds.projection import Walls, as_slab, project_to_slab
 from tests.bounds.regions import ends_of, random_region, region_of, steps_in
+from tests.compiles import quick_only
 from tests.support import KEY, assert_rate_at_most, holds, keys, over_keys
 
 N = 4
@@ -83,8 +85,8 @@ def test_known_coordinates_stay_put():
     assert not found.contribution[1:].any()
 
 
-def test_a_glance_never_ends_a_run():
-    rng, glances = np.random.default_rng(1), 0
+def test_a_quick_search_never_ends_a_run():
+    rng, quick = np.random.default_rng(1), 0
     for _ in range(60):
         anchor, matrix = rng.normal(size=N), rng.normal(size=(N, N))
         slope = (matrix + matrix.T) @ anchor
@@ -93,9 +95,9 @@ def test_a_glance_never_ends_a_run():
         finish = float(full.f_high - full.f_low) / 2 * rng.uniform(0.3, 1.2)
         found = search(SADDLE, replace(region, finish=np.float64(finish)), slope, matrix)
         if (found.f_low, found.f_high) != (full.f_low, full.f_high):
-            glances += 1
+            quick += 1
             assert found.f_high - found.f_low > 2 * finish
-    assert glances > 10
+    assert quick > 10
 
 
 def test_a_projection_lies_in_the_box_the_ball_and_the_slab():
@@ -119,7 +121,7 @@ def test_a_projection_lies_in_the_box_the_ball_and_the_slab():
 
 def test_a_seldom_branch_is_a_cond_under_any_vmap():
     def branch(x, scale):
-        return seldom(x > 0, jnp.multiply, -x, x, scale)
+        return sparse_cond(x > 0, jnp.multiply, -x, x, scale)
 
     x = np.random.default_rng(0).normal(size=(3, 21))
     expected = np.where(x > 0, 3 * x, -x)
@@ -156,3 +158,32 @@ def test_f_in_float32():
         result = run(jax.random.split(KEY, 20), epsilon)
         assert result.ok.all() and result.total_pulls.max() < most
         assert_rate_at_most(~holds(result, 0.9702), 0.01)
+
+
+OPTIMIZERS = {"adam": optax.adam(0.3), "lbfgs": optax.lbfgs()}
+
+
+@pytest.mark.parametrize("name", quick_only(OPTIMIZERS, "adam"))
+def test_another_optimizer_never_narrows_the_range(name):
+    rng, f = np.random.default_rng(2), bind(jnp.prod, N)
+    for _ in range(60):
+        anchor = rng.uniform(0.3, 0.8, N)
+        region = random_region(rng, anchor, 0.15, slope := anchor.prod() / anchor)
+        default, other = (
+            SEARCH(afe.bounds.ProjectedGradient(optimizer=rule), f, region, slope)
+            for rule in (None, OPTIMIZERS[name])
+        )
+        assert other.f_low <= default.f_low + 1e-12 and other.f_high >= default.f_high - 1e-12
+        assert other.f_high - other.f_low < 1.2 * (default.f_high - default.f_low)
+
+
+def test_what_only_the_optimizer_finds_is_in_the_range():
+    peak = np.array([0.3, -0.2, 0.1, 0.4])
+    f = bind(lambda y: y.sum() + 9 * jnp.exp(-1e4 * jnp.sum((y - peak) ** 2)), N)
+    to_peak = optax.GradientTransformation(lambda _: (), lambda _, state, y: (peak - y, state))
+    region = region_of(np.zeros(N), -np.ones(N), np.ones(N), axes=np.ones(N))
+    default, other = (
+        SEARCH(afe.bounds.ProjectedGradient(optimizer=rule), f, region, np.ones(N))
+        for rule in (None, to_peak)
+    )
+    assert default.f_high < 3 and other.f_high >= 9.6

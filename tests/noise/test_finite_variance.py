@@ -13,6 +13,7 @@ from tests.support import assert_rate_at_most, ever_misses, keys, one_by_one
     [(jobs.student(), jnp.sum), (jobs.pareto(), lambda mu: mu[0] / mu[1] + mu[2] / mu[1])],
     ids=["Student's t", "Pareto"],
 )
+@pytest.mark.slow
 def test_it_covers_heavy_tails_at_a_capped_cost(job, f):
     job = job._replace(f=f)
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import afe_jax as afe
-from afe_jax._drivers.rounds import Rounds
+from afe_jax._run.played import PlayedRounds
+from afe_jax._run.rounds import SummedRounds
 from tests.support import KEY, assert_rate_at_most, assert_same_run, ever_misses, holds
 
 TRUTH = 0.5 + 1 / 13 + 1
@@ -29,8 +30,8 @@ def as_oracle(rig, progress=False):
     return afe.oracles.Callback(rig, 3, afe.noise.Bounded(0, 1), max_batch=500, progress=progress)
 
 
-def estimate(oracle, delta=0.01):
-    return afe.estimate(jnp.sum, oracle, epsilon=0.02, delta=delta, history=True)
+def estimate(oracle, delta=0.01, method="auto"):
+    return afe.estimate(jnp.sum, oracle, epsilon=0.02, delta=delta, history=True, method=method)
 
 
 def interrupt(count):
@@ -42,8 +43,9 @@ def crash(count):
 
 
 @pytest.mark.parametrize("delta", [0.01, 0.3])
-def test_coverage(delta):
-    results = [estimate(as_oracle(Rig(seed)), delta) for seed in range(120)]
+@pytest.mark.parametrize("method", ["anytime", pytest.param("betting", marks=pytest.mark.slow)])
+def test_coverage(delta, method):
+    results = [estimate(as_oracle(Rig(seed)), delta, method) for seed in range(120)]
     assert_rate_at_most([ever_misses(result, TRUTH) for result in results], delta)
     assert all(result.ok and result.certified and result.total_pulls < 9000 for result in results)
 
@@ -75,10 +77,14 @@ def test_a_failure_loses_no_sample(fail_at, failure, error, message):
     assert_same_run(oracle.resume(), estimate(as_oracle(Rig())))
 
 
-@pytest.mark.parametrize("method", ["add", "advance"])
+@pytest.mark.parametrize("step", ["add", "advance"])
 @pytest.mark.parametrize("after", [False, True])
-def test_ctrl_c_inside_the_library_neither_loses_nor_repeats_a_sample(monkeypatch, method, after):
-    original, calls = getattr(Rounds, method), iter(range(10**6))
+@pytest.mark.parametrize("method", ["anytime", "betting"])
+def test_ctrl_c_inside_the_library_neither_loses_nor_repeats_a_sample(
+    monkeypatch, step, after, method
+):
+    rounds = {"anytime": SummedRounds, "betting": PlayedRounds}[method]
+    original, calls = getattr(rounds, step), iter(range(10**6))
 
     def interrupted(*arguments):
         if next(calls) != 4:
@@ -87,11 +93,11 @@ def test_ctrl_c_inside_the_library_neither_loses_nor_repeats_a_sample(monkeypatc
             original(*arguments)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Rounds, method, interrupted)
+    monkeypatch.setattr(rounds, step, interrupted)
     oracle = as_oracle(Rig())
     with pytest.raises(KeyboardInterrupt):
-        estimate(oracle)
-    assert_same_run(oracle.resume(), estimate(as_oracle(Rig())))
+        estimate(oracle, method=method)
+    assert_same_run(oracle.resume(), estimate(as_oracle(Rig()), method=method))
 
 
 @pytest.mark.parametrize(
@@ -100,7 +106,7 @@ def test_ctrl_c_inside_the_library_neither_loses_nor_repeats_a_sample(monkeypatc
 def test_a_bad_sample_stops_the_run_at_once(value, status):
     rig = Rig(fail_at=7, failure=lambda count: np.full(count, value))
     oracle = as_oracle(rig)
-    with pytest.warns(RuntimeWarning, match="Arm 1"):
+    with pytest.warns(RuntimeWarning, match=r"Arm \d has"):
         result = estimate(oracle)
     assert result.status == status and not result.certified and len(rig.calls) == 7
     resumed = oracle.resume()

@@ -42,6 +42,7 @@ def test_the_shuffle_is_a_uniform_permutation():
     ],
     ids=["Population", "MatVec"],
 )
+@pytest.mark.slow
 def test_coverage_and_exactness_once_used_up(f, oracle, means, epsilon):
     run = over_keys(
         lambda key, epsilon, delta: afe.estimate(
@@ -59,6 +60,7 @@ def test_coverage_and_exactness_once_used_up(f, oracle, means, epsilon):
     assert holds(exact, f(means)).all()
 
 
+@pytest.mark.slow
 def test_the_papers_algorithms_stop_at_the_last_row():
     result = afe.paper.estimate(statistic, TABLE, key=KEY, epsilon=1e-6, tuning="practical")
     assert result.ok and np.all(result.pulls <= TABLE.sizes)

@@ -3,6 +3,8 @@
 import itertools
 import os
 import random
+import threading
+import time
 
 import jax
 import jax.numpy as jnp
@@ -76,6 +78,39 @@ def test_randomness_from_elsewhere_is_refused(name):
 def test_every_entry_point_refuses_it(run):
     with pytest.raises(TypeError, match="without its key"):
         run(Simulator(FROZEN["generator"], 2, UNIT))
+
+
+@pytest.fixture(params=[0, 1e-4], ids=["busy", "pausing"])
+def another_thread_draws(request):
+    stop = threading.Event()
+
+    def draw():
+        while not stop.is_set():
+            random.random(), np.random.rand(), RNG.random()
+            time.sleep(request.param)
+
+    thread = threading.Thread(target=draw)
+    thread.start()
+    yield
+    stop.set()
+    thread.join()
+
+
+def test_another_threads_draws_are_not_blamed_on_the_simulator(another_thread_draws):
+    def sample(key, arm):
+        time.sleep(0.01)  # so that the other thread surely draws meanwhile
+        return jax.random.uniform(key) * np.sqrt(0.25 + (RNG is None))
+
+    assert mean(Simulator(sample, 2, UNIT)) == pytest.approx(0.25, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [random.random, np.random.rand, RNG.random, stats.uniform.rvs, random.gauss, np.random.randn],
+)
+def test_its_own_draws_are_still_caught_beside_another_threads(another_thread_draws, draw):
+    with pytest.raises(TypeError, match="without its key"):
+        mean(Simulator(lambda key, arm: jax.random.uniform(key) * (abs(draw()) < 1e-9), 2, UNIT))
 
 
 def test_a_fixed_key_is_refused():

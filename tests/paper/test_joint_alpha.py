@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import afe_jax as afe
-from afe_jax._core.moments import Moments
-from afe_jax._core.problem import Problem
-from afe_jax.paper._survey import least_shares, survey_box
+from afe_jax._numerics.moments import Moments
+from afe_jax._problem.problem import Problem
+from afe_jax.paper._gradient_box import bound_gradient, least_shares
 from scripts.problems import sum_of_squares
 
 MEANS, WIDTH, SIGMA = np.array([2.0, -1.0, 0.6]), 0.4, np.array([1.0, 3.0, 0.5])
@@ -27,7 +27,7 @@ def shares(f, means):
     @jax.jit
     def compute():
         seen = Moments(count=jnp.ones(3), mean=jnp.asarray(means), sum_squares=None)
-        return least_shares(problem, survey_box(problem, seen, WIDTH), SIGMA, SIGMA)
+        return least_shares(problem, bound_gradient(problem, seen, WIDTH), SIGMA, SIGMA)
 
     return compute()
 

@@ -86,6 +86,6 @@ def test_lih_groups():
 def test_job_table(capsys):
     job_table.main(["--quick"])
     printed = capsys.readouterr().out.replace(",", "")
-    assert 2040 < int(re.search(r"proved \| (\d+)", printed)[1]) < 13_000
+    assert 2040 < int(re.search(r"anytime \| (\d+)", printed)[1]) < 13_000
     prices = re.findall(r"([\d.]+)× \((\d+)%", printed)
     assert len(prices) == 2 and all(float(x) < 1.3 and int(share) >= 90 for x, share in prices)

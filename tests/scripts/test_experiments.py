@@ -65,7 +65,7 @@ def test_figure1(run):
     assert slope(panel="(a)", method="Algorithm") == pytest.approx(0.82, abs=0.02)
     assert slope(panel="(b)", method="Algorithm") == pytest.approx(0.78, abs=0.02)
     assert 0.95 < slope(panel="(a)", method="afe") < 1
-    assert 0.85 < slope(panel="(b)", method="afe") < 1
+    assert 0.83 < slope(panel="(b)", method="afe") < 1  # the slope that the paper reports
 
 
 def test_figure2(run):

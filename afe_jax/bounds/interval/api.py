@@ -1,13 +1,12 @@
 """Interval arithmetic as a way of bounding f."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
-from afe_jax._core.arrays import Array
-from afe_jax._core.objective import Function, Objective
-from afe_jax._core.pytree import jit_arrays
+from afe_jax._inputs.objective import Function, Objective
+from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.pytree import jit_arrays
 from afe_jax.bounds.base import Bounds, as_box
 from afe_jax.bounds.interval import arithmetic as ia
 from afe_jax.bounds.interval.arithmetic import Range
@@ -40,7 +39,9 @@ class Interval(Bounds):
     def __init__(self, *, second_order: bool = True) -> None:
         self.second_order = bool(second_order)
 
-    def gradient_range(self, f: Function, low: Any, high: Any, *args: Any) -> tuple[Array, Array]:
+    def gradient_range(
+        self, f: Function, low: ArrayLike, high: ArrayLike, *args: object
+    ) -> tuple[Array, Array]:
         least, most = _gradient_range(self, *as_box(f, low, high, args))
         return least, most
 
@@ -54,7 +55,7 @@ class Interval(Bounds):
 
 
 @jit_arrays
-def _gradient_range(bounds: Interval, f: Objective, low: Any, high: Any) -> Range:
+def _gradient_range(bounds: Interval, f: Objective, low: jax.Array, high: jax.Array) -> Range:
     is_curved = bounds.second_order and not f.structure.separable
     hessian = enclose_hessian(f, low, high) if is_curved else None
     if hessian is None:

@@ -8,12 +8,14 @@ keeps the slope of an untaken branch exactly zero.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+from afe_jax._numerics.fusion import computed_once
 
 EPSILON = 2.0**-52
 LARGEST = 1.7976931348623157e308
@@ -29,13 +31,16 @@ class Range(NamedTuple):
     hi: Array
 
 
+Value = Range | Array  # a plain array does not depend on y
+
+
 def point(value: ArrayLike) -> Range:
     """The interval that holds one float."""
     value = jnp.asarray(value, jnp.float64)
     return Range(value, value)
 
 
-def as_interval(value: Any) -> Range:
+def as_interval(value: Value) -> Range:
     """Turn a constant of any real dtype into an interval, and let an interval through."""
     if isinstance(value, Range):
         return value
@@ -47,6 +52,16 @@ def as_interval(value: Any) -> Range:
 
 def choose(condition: ArrayLike, x: Range, y: Range) -> Range:
     return Range(jnp.where(condition, x.lo, y.lo), jnp.where(condition, x.hi, y.hi))
+
+
+@jax.jit
+def stored(x: Range) -> Range:
+    """x, as the end of an XLA kernel.
+
+    Each end of a result reads both ends of each operand. XLA would fuse a chain of such steps into
+    one kernel, and take a time to compile it that is exponential in the chain's length.
+    """
+    return Range(*map(computed_once, x))
 
 
 def is_defined(x: Range) -> Array:

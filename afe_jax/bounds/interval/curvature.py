@@ -1,29 +1,29 @@
 """The range of a Hessian over a box: the slopes of the jaxpr that computes the gradient."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
+from afe_jax._jaxpr.steps import Jaxpr, Step, graph_of
 from afe_jax.bounds.interval import arithmetic as ia
 from afe_jax.bounds.interval.arithmetic import Range
-from afe_jax.bounds.interval.flatten import flatten
-from afe_jax.bounds.interval.jaxprs import count_elements
+from afe_jax.bounds.interval.flatten import count_steps, flatten
 from afe_jax.bounds.interval.rules import REWRITES
-from afe_jax.bounds.interval.rules.table import Operation, Rewrites
+from afe_jax.bounds.interval.rules.table import Rewrites
 from afe_jax.bounds.interval.walker import enclose
 
 # A Hessian takes one backward pass for each coordinate, so these cap its time and memory.
 MOST_COORDINATES = 256
 MOST_ELEMENTS = 1_000_000
+MOST_STEPS = 150  # of the gradient, which caps the time to compile
 
 
-def _pick_extreme(operation: Operation, _: bool) -> Callable[[Array], Array]:
-    axes, shape = tuple(operation.params["axes"]), operation.output_types[0].shape
-    find = jnp.argmax if operation.name == "reduce_max" else jnp.argmin
+def _pick_extreme(step: Step, _: bool) -> Callable[[Array], Array]:
+    axes, shape = tuple(step.params["axes"]), step.shape
+    find = jnp.argmax if step.name == "reduce_max" else jnp.argmin
 
     def pick(x: Array) -> Array:
         x = jnp.moveaxis(x, axes, range(len(axes))).reshape(-1, *shape)
@@ -33,8 +33,8 @@ def _pick_extreme(operation: Operation, _: bool) -> Callable[[Array], Array]:
     return pick
 
 
-def _pick_of_two(operation: Operation, *_: Any) -> Callable[[Array, Array], Array]:
-    return lambda x, y: jnp.where(x > y if operation.name == "max" else x < y, x, y)
+def _pick_of_two(step: Step, *_: bool) -> Callable[[Array, Array], Array]:
+    return lambda x, y: jnp.where(x > y if step.name == "max" else x < y, x, y)
 
 
 # JAX's derivative of a maximum asks which operand equals it, which intervals can never decide.
@@ -54,7 +54,7 @@ def enclose_hessian(f: Callable[[Array], Array], low: Array, high: Array) -> Ran
     flat = jaxpr_as_fun(flatten(f, low, REWRITES | _CHOICES))
     try:
         program = flatten(jax.grad(lambda y: flat(y)[0]), low)
-        if low.size * count_elements(program) > MOST_ELEMENTS:
+        if low.size * _count_elements(program) > MOST_ELEMENTS or count_steps(program) > MOST_STEPS:
             return None
         (gradient,), pull_back = enclose(program, [Range(low, high)])
     except NotImplementedError:
@@ -65,3 +65,12 @@ def enclose_hessian(f: Callable[[Array], Array], low: Array, high: Array) -> Ran
     is_free = (low < high)[:, None] & (low < high)[None, :]
     both = ia.intersect(rows, Range(rows.lo.T, rows.hi.T))
     return ia.choose(is_free, both, ia.point(0.0))
+
+
+def _count_elements(jaxpr: Jaxpr) -> int:
+    """How many numbers a run of the jaxpr computes."""
+    return sum(
+        sum(getattr(aval, "size", 0) for aval in step.out_types)
+        + step.params.get("length", 1) * sum(map(_count_elements, step.inner))
+        for step in graph_of(jaxpr).live
+    )

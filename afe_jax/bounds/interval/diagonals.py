@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from afe_jax._core.arrays import Array
+from afe_jax._numerics.arrays import Array
 from afe_jax.bounds.interval.arithmetic import Range
 from afe_jax.bounds.region import Region
 

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import ClosedJaxpr
 
 from afe_jax.bounds.interval.arithmetic import UNDERFLOW, Range, as_interval, is_defined, point
-from afe_jax.bounds.interval.flatten import flatten
+from afe_jax.bounds.interval.flatten import count_steps, flatten
 from afe_jax.bounds.interval.walker import enclose
 
 _TIGHT_QUOTIENTS = 4  # capped, so that compile time stays in proportion to the size of f
+_MOST_STEPS = 400
 
 
 class Enclosures(NamedTuple):
@@ -21,8 +23,10 @@ class Enclosures(NamedTuple):
 
 def enclose_function(f: Callable[[Array], Array], low: Array, high: Array) -> Enclosures:
     """For y and c in the box, f(y) − f(c) = g·(y − c) with g in `gradient`, across kinks too."""
+    program = _flatten_unless_long(f, low)
+    is_short = count_steps(program) <= _MOST_STEPS / _TIGHT_QUOTIENTS
     box = Range(_below_subnormal(low), -_below_subnormal(-high))
-    (value,), pull_back = enclose(flatten(f, low), [box], _TIGHT_QUOTIENTS)
+    (value,), pull_back = enclose(program, [box], _TIGHT_QUOTIENTS if is_short else 0)
     value, (slopes,) = as_interval(value), pull_back([point(1.0)])
     return Enclosures(
         _unbounded_unless(is_defined(value), value),
@@ -36,11 +40,22 @@ def enclose_value(f: Callable[[Array], Array], low: Array, high: Array) -> Range
     None if f cannot be enclosed. The default search asks this of any f, so it never raises.
     """
     try:
-        (value,), _ = enclose(flatten(f, low), [Range(low, high)])
+        (value,), _ = enclose(_flatten_unless_long(f, low), [Range(low, high)])
     except Exception:  # Besides a missing rule, a rule may fail on a use that it did not foresee.
         return None
     value = as_interval(value)
     return _unbounded_unless(is_defined(value), value)
+
+
+def _flatten_unless_long(f: Callable[[Array], Array], like: Array) -> ClosedJaxpr:
+    program = flatten(f, like)
+    if (steps := count_steps(program)) > _MOST_STEPS:
+        raise ValueError(
+            f"f has {steps:,} operations, and Interval would take minutes to compile more than "
+            f"{_MOST_STEPS}. Replace Python loops by array operations or jax.lax.scan, or use "
+            "afe.bounds.ProjectedGradient."
+        )
+    return program
 
 
 def _below_subnormal(x: Array) -> Array:

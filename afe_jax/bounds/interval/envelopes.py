@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from afe_jax._core.arrays import Array, times
-from afe_jax._core.sums import sums
+from afe_jax._numerics.arrays import Array, times
+from afe_jax._numerics.sums import sums
 from afe_jax.bounds.interval.arithmetic import Range
 from afe_jax.bounds.region import Region, Remainder, coarsen
 

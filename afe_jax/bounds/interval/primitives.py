@@ -5,12 +5,13 @@ operands with equal leading shapes, and its derivative is written in terms that 
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -23,12 +24,12 @@ def _define(
     """`tangents[i](change in operand i, result, *operands)` is the change in the result."""
     primitive = Primitive(PREFIX + name)
 
-    def abstract(*operands: Any) -> Any:
+    def abstract(*operands: ShapedArray) -> ShapedArray:
         # A solution has the shape of its right side, and a determinant that of the batch.
         shape = operands[-1].shape[: -2 if name in ("log_det", "det_sign") else None]
         return operands[-1].update(shape=shape, weak_type=False)
 
-    def batched(operands: Any, axes: Any) -> tuple[Array, int]:
+    def batched(operands: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
         pairs = list(zip(operands, axes, strict=True))
         size = next(x.shape[axis] for x, axis in pairs if axis is not None)
         fronted = (
@@ -37,7 +38,7 @@ def _define(
         )
         return primitive.bind(*fronted), 0
 
-    def differentiated(operands: Any, changes: Any) -> tuple[Array, Any]:
+    def differentiated(operands: Sequence[Array], changes: Sequence[Array]) -> tuple[Array, object]:
         result = primitive.bind(*operands)
         terms = [
             tangent(change, result, *operands)
@@ -54,7 +55,7 @@ def _define(
     return primitive.bind
 
 
-def special() -> Any:
+def special() -> ModuleType:
     import jax.scipy.special  # Slow to import, so not at the top.
 
     return jax.scipy.special

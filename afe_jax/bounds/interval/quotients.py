@@ -15,9 +15,9 @@ from afe_jax.bounds.interval.tape import Tape
 
 def enclose_quotient(top: Range, bottom: Range, tape: Tape) -> Range:
     """Divide, and record the result as a function of the tape's only input."""
-    (box,) = tape.inputs
+    (box,) = map(ia.as_interval, tape.inputs)
     (top_slope,), (bottom_slope,) = (tape.pull_back([x], [ia.point(1.0)]) for x in (top, bottom))
-    value, slope = _quotient(box, top, bottom, top_slope, bottom_slope)
+    value, slope = map(ia.stored, _quotient(box, top, bottom, top_slope, bottom_slope))
     tape.record([box], [value], lambda outer: [ia.multiply(outer, slope)])
     return value
 

@@ -6,8 +6,8 @@ from operator import itemgetter
 import jax
 import jax.numpy as jnp
 
-from afe_jax._core.arrays import Array, times
-from afe_jax._core.objective import Objective
+from afe_jax._inputs.objective import Objective
+from afe_jax._numerics.arrays import Array, times
 from afe_jax.bounds.base import SHELLS, mean_value_remainder, over_shells
 from afe_jax.bounds.interval import envelopes
 from afe_jax.bounds.interval.arithmetic import Range
@@ -91,7 +91,7 @@ def _with_values(remainder: Remainder, value: Array, found: Enclosures) -> Remai
 
 
 def _within_range(remainder: Remainder, region: Region, slope: Array, value: Array) -> Remainder:
-    """In a wide box, f's own range says more than its derivatives, which would mislead the plan.
+    """Cut the remainder to what f's own range allows, which in a wide box is far less.
 
     An infinite remainder stays so: a jump does not shrink with more samples, as a bend does.
     """

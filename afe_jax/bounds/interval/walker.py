@@ -7,113 +7,79 @@ A value that depends on y is a Range, and any other is a plain array. If `a is b
 equal at every y.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Literal
 
-from afe_jax._core.rounding import apply_equation
-from afe_jax.bounds.interval.arithmetic import Range, multiply
+from afe_jax._jaxpr.steps import MOVES, Jaxpr, Step
+from afe_jax._jaxpr.walker import Walker
+from afe_jax.bounds.interval.arithmetic import Range, Value, multiply, stored
 from afe_jax.bounds.interval.errors import UnsupportedPrimitiveError, located_at
-from afe_jax.bounds.interval.jaxprs import live_equations
-from afe_jax.bounds.interval.pieces import Pieces
+from afe_jax.bounds.interval.pieces import find_pieces
 from afe_jax.bounds.interval.quotients import enclose_quotient
 from afe_jax.bounds.interval.rules import RULES
 from afe_jax.bounds.interval.rules.dtypes import check_types, fit_dtype
-from afe_jax.bounds.interval.rules.table import Operation
+from afe_jax.bounds.interval.rules.scan import enclose_scan
+from afe_jax.bounds.interval.rules.table import Walked
 from afe_jax.bounds.interval.tape import Tape
 
 
-def enclose(
-    jaxpr: ClosedJaxpr, inputs: Sequence[Any], tight_quotients: int = 0
-) -> tuple[list[Any], Callable[[Sequence[Any]], list[Any]]]:
+def enclose(jaxpr: Jaxpr, inputs: Sequence[Value], tight_quotients: int = 0) -> Walked:
     """The jaxpr's outputs, and a map from slopes at its outputs to slopes at its inputs.
 
     If the only input is a box, the first `tight_quotients` scalar divisions get a tighter
     enclosure, each at the cost of two more backward passes.
     """
     tape = Tape([Range(*x) if isinstance(x, Range) else x for x in inputs])
-    outputs = _Walker(tape, tight_quotients).walk(jaxpr, tape.inputs)
+    outputs = _Intervals(tape, tight_quotients).walk(jaxpr, tape.inputs)
     return outputs, partial(tape.pull_back, outputs)
 
 
-class _Walker:
+class _Intervals(Walker[Value]):
     def __init__(self, tape: Tape, tight_quotients: int) -> None:
-        self.tape = tape
-        self.tight_quotients = tight_quotients
+        self.tape, self.tight_quotients = tape, tight_quotients
+        self.computed: dict[Hashable, Sequence[Value]] = {}
 
-    def walk(self, closed: ClosedJaxpr | Jaxpr, inputs: Sequence[Any]) -> list[Any]:
-        jaxpr: Any = getattr(closed, "jaxpr", closed)
-        values = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
-        values.update(zip(jaxpr.invars, inputs, strict=True))
+    def apply(self, step: Step, operands: list[Value]) -> Sequence[Value]:
+        if not any(isinstance(x, Range) for x in operands):
+            return step.bind(*operands)
+        if pieces := find_pieces(step, self):
+            value, slope = map(stored, pieces.enclose(enclose))
+            self.tape.record([pieces.x], [value], lambda outer: [multiply(outer, slope)])
+            return [value]
+        # Sharing repeated work also reveals that y[0] * y[0] is a square.
+        if (key := _identity(step, operands)) not in self.computed or step.effects:
+            with located_at(step):
+                self.computed[key] = self.by_rule(step, operands)
+        return self.computed[key]
 
-        def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, Literal) else values[atom]
-
-        computed: dict[Hashable, list[Any]] = {}
-        makers = {id(variable): e for e in jaxpr.eqns for variable in e.outvars}
-        for equation in live_equations(jaxpr):
-            operands = [read(atom) for atom in equation.invars]
-            if not any(isinstance(x, Range) for x in operands):
-                outputs = apply_equation(equation, operands)
-            elif (
-                _chooses_by_y(equation, operands)
-                and (pieces := Pieces(equation, makers, read)).is_continuous()
-            ):
-                outputs = [self.join(pieces)]
-            else:
-                # Sharing repeated work also reveals that y[0] * y[0] is a square.
-                key = _fingerprint(equation, operands)
-                if key not in computed or equation.effects:
-                    with located_at(equation.source_info.traceback):
-                        computed[key] = self.apply(equation, operands)
-                outputs = computed[key]
-            values.update(zip(equation.outvars, outputs, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
-
-    def join(self, pieces: Pieces) -> Range:
-        value, slope = pieces.enclose(enclose)
-        self.tape.record([pieces.x], [value], lambda outer: [multiply(outer, slope)])
-        return value
-
-    def apply(self, equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-        name, operation = equation.primitive.name, Operation(equation, enclose)
-        if name not in RULES:
-            raise UnsupportedPrimitiveError(name)
-        check_types(operation)
-        if name == "div" and self.tight_quotients and _are_real_scalars(operation, operands):
+    def by_rule(self, step: Step, operands: list[Value]) -> Sequence[Value]:
+        rule = partial(enclose_scan, enclose) if step.name == "scan" else RULES.get(step.name)
+        if rule is None:
+            raise UnsupportedPrimitiveError(step.name)
+        check_types(step)
+        varying = [x for x in operands if isinstance(x, Range)]
+        is_quotient = step.name == "div" and len(varying) == 2 and step.dtype == jnp.float64
+        if is_quotient and not step.shape and self.tight_quotients:
             self.tight_quotients -= 1
-            return [enclose_quotient(operands[0], operands[1], self.tape)]
+            return [enclose_quotient(varying[0], varying[1], self.tape)]
 
-        outputs, pullback = RULES[name](operation, *operands)
-        outputs = [
-            Range(*fit_dtype(x, aval.dtype)) if isinstance(x, Range) else x
-            for x, aval in zip(outputs, operation.output_types, strict=True)
+        results, pullback = rule(step, *operands)
+        keep = Range._make if step.name in MOVES else stored
+        results = [
+            keep(fit_dtype(x, aval.dtype)) if isinstance(x, Range) else x
+            for x, aval in zip(results, step.out_types, strict=True)
         ]
-        self.tape.record(operands, outputs, pullback)
-        return outputs
+        self.tape.record(operands, results, pullback)
+        return results
 
 
-def _chooses_by_y(equation: JaxprEqn, operands: Sequence[Any]) -> bool:
-    return equation.primitive.name == "select_n" and isinstance(operands[0], Range)
-
-
-def _fingerprint(equation: JaxprEqn, operands: Sequence[Any]) -> Hashable:
-    arguments = tuple(
-        float(x).hex() if _is_float_literal(atom) else id(x)
-        for atom, x in zip(equation.invars, operands, strict=True)
-    )
-    return equation.primitive, arguments, tuple(equation.params.items())
-
-
-def _is_float_literal(atom: Any) -> bool:
-    aval = atom.aval
-    return isinstance(atom, Literal) and not aval.shape and aval.dtype == jnp.float64
-
-
-def _are_real_scalars(operation: Operation, operands: Sequence[Any]) -> bool:
-    result = operation.output_types[0]
-    varying = all(isinstance(x, Range) for x in operands)
-    return varying and not result.shape and result.dtype == jnp.float64
+def _identity(step: Step, operands: Sequence[Value]) -> Hashable:
+    """Equal for two steps that surely give the same results."""
+    arguments: list[Hashable] = list(map(id, operands))
+    for place, (atom, aval) in enumerate(zip(step.invars, step.in_types, strict=True)):
+        if isinstance(atom, Literal) and not aval.shape and aval.dtype == jnp.float64:
+            arguments[place] = float(atom.val).hex()
+    return step.name, *arguments, tuple(step.params.items())

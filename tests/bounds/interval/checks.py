@@ -65,7 +65,8 @@ class Checker:
 
     def __init__(self, f):
         def evaluate(low, high, points):
-            values, gradients = jax.vmap(jax.value_and_grad(f))(points)
+            # Not vmap: jaxlib can deadlock on the LAPACK calls of thousands of matrices at once.
+            values, gradients = jax.lax.map(jax.value_and_grad(f), points)
             return *enclose_function(f, low, high), values, gradients
 
         self.evaluate = jax.jit(jax.vmap(evaluate), compiler_options=QUICK)

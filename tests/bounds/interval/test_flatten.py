@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 from jax.scipy import linalg, special, stats
 
-from afe_jax._core.fingerprint import primitives
+from afe_jax._jaxpr.fingerprint import primitives
 from afe_jax.bounds.interval.enclosures import enclose_function
 from afe_jax.bounds.interval.flatten import flatten
 from tests.bounds.interval.checks import QUICK

@@ -132,6 +132,7 @@ def test_the_search_misses_a_spike_that_the_enclosure_holds():
     assert enclosed.ok and enclosed.certified and holds(enclosed, 50.3217)
 
 
+@pytest.mark.slow
 def test_a_certified_run_sees_a_step_and_a_stopped_gradient():
     def f(mu):
         return (mu[0] > 0.5) + lax.stop_gradient(mu[1])

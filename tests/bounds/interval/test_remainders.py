@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import afe_jax as afe
-from afe_jax._core.objective import bind
+from afe_jax._inputs.objective import bind
 from afe_jax.bounds.interval.arithmetic import Range
 from afe_jax.bounds.interval.curvature import enclose_hessian
 from afe_jax.bounds.interval.diagonals import bound_by_diagonals
@@ -106,7 +106,8 @@ def test_the_hessian_bounds_every_change_in_the_gradient(name):
     f = CASES[name]
 
     def compare(low, high, points):
-        return enclose_hessian(f, low, high), jax.vmap(jax.grad(f))(points)
+        # Not vmap: jaxlib can deadlock on the LAPACK calls of thousands of matrices at once.
+        return enclose_hessian(f, low, high), lax.map(jax.grad(f), points)
 
     _, low, high, _, points = random_regions(np.random.default_rng(1))
     hessian, gradients = jax.jit(jax.vmap(compare), compiler_options=QUICK)(low, high, points)

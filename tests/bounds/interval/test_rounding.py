@@ -10,7 +10,7 @@ import pytest
 import scipy.special
 from jax.scipy import special
 
-from afe_jax._core.objective import bind
+from afe_jax._inputs.objective import bind
 from afe_jax.bounds import Interval
 from afe_jax.bounds.interval.enclosures import enclose_function, enclose_value
 from afe_jax.bounds.region import Region

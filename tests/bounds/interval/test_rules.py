@@ -130,7 +130,7 @@ def test_rule_is_sound_and_tight(name):
 def test_the_cases_reach_every_rule(monkeypatch):
     reached = set()
     for module in (flatten, walker):
-        monkeypatch.setattr(module, "check_types", lambda operation: reached.add(operation.name))
+        monkeypatch.setattr(module, "check_types", lambda step: reached.add(step.name))
     for f in CASES.values():
         jax.eval_shape(lambda box, f=f: enclose_function(f, box, box), np.zeros(SIZE))
     # Only some JAX releases, gradients or sharded programs emit these; each is a one-line alias.
@@ -153,5 +153,6 @@ FORMULAS = st.recursive(
 
 @seeded(12)
 @given(FORMULAS, FORMULAS, st.integers(0, 2**32 - 1))
+@pytest.mark.slow
 def test_random_compositions_are_sound(left, right, seed):
     Checker(eval(f"lambda y: weighted(jnp.tanh({left}) * {right})")).check(seed)

@@ -9,7 +9,6 @@ from afe_jax.bounds.interval.rules import (  # noqa: F401
     piecewise,
     powers,
     rewrites,
-    scan,
     special,
 )
 from afe_jax.bounds.interval.rules.table import REWRITES, RULES

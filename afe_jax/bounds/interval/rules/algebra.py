@@ -1,17 +1,15 @@
 """Linear systems, determinants and Cholesky factors."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
+from afe_jax._jaxpr.steps import Step
 from afe_jax.bounds.interval import arithmetic as ia
 from afe_jax.bounds.interval import matrices, primitives
-from afe_jax.bounds.interval.arithmetic import Range
+from afe_jax.bounds.interval.arithmetic import Range, Value
 from afe_jax.bounds.interval.rules.piecewise import jump_slope
-from afe_jax.bounds.interval.rules.table import Enclosure, Operation, rewrite, rule
+from afe_jax.bounds.interval.rules.table import Enclosure, Formula, rewrite, rule
 
 
 def _per_matrix(x: Range) -> Range:
@@ -19,7 +17,7 @@ def _per_matrix(x: Range) -> Range:
 
 
 @rule("afe_solve")
-def _solve(_: Operation, *operands: Any) -> Enclosure:
+def _solve(_: Step, *operands: Value) -> Enclosure:
     a, b = map(ia.as_interval, operands)
     x = matrices.solve(a, b)
 
@@ -34,7 +32,7 @@ def _solve(_: Operation, *operands: Any) -> Enclosure:
 
 
 @rule("afe_log_det")
-def _log_det(_: Operation, a: Range) -> Enclosure:
+def _log_det(_: Step, a: Range) -> Enclosure:
     def pullback(outer: Range) -> list[Range]:
         inverse = matrices.solve(a, ia.point(primitives.identity_like(a.lo)))
         return [ia.multiply(_per_matrix(outer), matrices.transpose(inverse))]
@@ -43,7 +41,7 @@ def _log_det(_: Operation, a: Range) -> Enclosure:
 
 
 @rule("afe_det_sign")
-def _det_sign(_: Operation, a: Range) -> Enclosure:
+def _det_sign(_: Step, a: Range) -> Enclosure:
     sign, _ = matrices.sign_and_log_det(a)
 
     def pullback(outer: Range) -> list[Range]:
@@ -54,14 +52,14 @@ def _det_sign(_: Operation, a: Range) -> Enclosure:
 
 
 @rule("afe_whitener")
-def _whitener(_: Operation, a: Range) -> Enclosure:
+def _whitener(_: Step, a: Range) -> Enclosure:
     whitener = primitives.whitener_of(a.lo / 2 + a.hi / 2)
     usable = (whitener.diagonal(axis1=-2, axis2=-1) > 0).all(-1)[..., None, None]
     return [ia.defined_where(usable, ia.point(whitener))], lambda _: [None]
 
 
 @rewrite("cholesky")
-def _cholesky(*_: Any) -> Callable[..., Array]:
+def _cholesky(*_: object) -> Formula:
     """Elimination keeps intervals narrow only near the identity, so it is done there.
 
     For any lower triangular W with a positive diagonal, chol(a) = W⁻¹·chol(W·a·Wᵀ).
@@ -86,8 +84,8 @@ def _cholesky(*_: Any) -> Callable[..., Array]:
 
 
 @rewrite("triangular_solve")
-def _triangular_solve(operation: Operation, *_: Any) -> Callable[..., Array]:
-    params = operation.params
+def _triangular_solve(step: Step, *_: bool) -> Formula:
+    params = step.params
 
     def solve(a: Array, b: Array) -> Array:
         skipped = int(params["unit_diagonal"])
@@ -100,9 +98,9 @@ def _triangular_solve(operation: Operation, *_: Any) -> Callable[..., Array]:
 
 
 @rewrite("custom_linear_solve")
-def _custom_linear_solve(operation: Operation, *_: Any) -> Callable[..., Any]:
+def _custom_linear_solve(step: Step, *_: bool) -> Formula:
     """Run its solver, which is what f does: nothing proves that the solver is exact."""
-    lengths, solver = operation.params["const_lengths"], operation.params["jaxprs"].solve
+    lengths, solver = step.params["const_lengths"], step.params["jaxprs"].solve
     first = lengths.matvec + lengths.vecmat
     return lambda *operands: jaxpr_as_fun(solver)(
         *operands[first : first + lengths.solve], *operands[sum(lengths) :]

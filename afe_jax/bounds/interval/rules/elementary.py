@@ -7,9 +7,10 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
+from afe_jax._jaxpr.steps import Step
 from afe_jax.bounds.interval import arithmetic as ia
 from afe_jax.bounds.interval.arithmetic import Range
-from afe_jax.bounds.interval.rules.table import Elementwise, Operation, elementwise
+from afe_jax.bounds.interval.rules.table import Elementwise, elementwise
 
 INF = math.inf
 
@@ -47,7 +48,7 @@ def _increasing_rule(
     image: tuple[float, float] | None = None,
 ) -> None:
     @elementwise(name)
-    def increasing_rule(_: Operation, x: Range) -> Elementwise:
+    def increasing_rule(_: Step, x: Range) -> Elementwise:
         value = ia.increasing(function, x, root)
         if image is not None:
             value = ia.clip(value, *image)
@@ -98,20 +99,15 @@ _increasing_rule(
 
 
 @elementwise("acos")
-def _acos(_: Operation, x: Range) -> Elementwise:
+def _acos(_: Step, x: Range) -> Elementwise:
     value = ia.keep_sign(ia.outward(lax.acos(x.hi), lax.acos(x.lo), ia.LIBRARY_ERROR), True)
     return ia.defined_where(_within_one(x), value), lambda: ia.negate(_asin_slope(x))
 
 
 @elementwise("erfc")
-def _erfc(_: Operation, x: Range) -> Elementwise:
+def _erfc(_: Step, x: Range) -> Elementwise:
     value = ia.outward(lax.erfc(x.hi), lax.erfc(x.lo), ia.LIBRARY_ERROR)
     return ia.clip(value, 0, 2), lambda: ia.negate(_erf_slope(x))
-
-
-@elementwise("cosh")
-def _cosh_rule(_: Operation, x: Range) -> Elementwise:
-    return _cosh(x), lambda: ia.increasing(lax.sinh, x, root=0)
 
 
 def _may_hold(x: Range, phase: float, period: float) -> Array:
@@ -131,26 +127,19 @@ def _wave(function: Callable[[Array], Array], crest: float, x: Range) -> Range:
 
 _sin = partial(_wave, lax.sin, math.pi / 2)
 _cos = partial(_wave, lax.cos, 0.0)
-
-
-@elementwise("sin")
-def _sin_rule(_: Operation, x: Range) -> Elementwise:
-    return _sin(x), lambda: _cos(x)
-
-
-@elementwise("cos")
-def _cos_rule(_: Operation, x: Range) -> Elementwise:
-    return _cos(x), lambda: ia.negate(_sin(x))
+elementwise("sin")(lambda _, x: (_sin(x), lambda: _cos(x)))
+elementwise("cos")(lambda _, x: (_cos(x), lambda: ia.negate(_sin(x))))
+elementwise("cosh")(lambda _, x: (_cosh(x), lambda: ia.increasing(lax.sinh, x, root=0)))
 
 
 @elementwise("tan")
-def _tan(_: Operation, x: Range) -> Elementwise:
+def _tan(_: Step, x: Range) -> Elementwise:
     value = ia.defined_where(~_may_hold(x, math.pi / 2, math.pi), ia.increasing(lax.tan, x))
     return value, lambda: ia.add(ia.point(1.0), ia.power(value, 2))
 
 
 @elementwise("afe_logaddexp")
-def _logaddexp(_: Operation, x: Range, y: Range) -> Elementwise:
+def _logaddexp(_: Step, x: Range, y: Range) -> Elementwise:
     def at(a: Array, b: Array) -> Range:
         gap = ia.point(jnp.where(a == b, 0.0, a - b))
         return ia.add(ia.point(jnp.maximum(a, b)), ia.bell(lambda t: lax.log1p(lax.exp(-t)), gap))
@@ -163,7 +152,7 @@ def _logaddexp(_: Operation, x: Range, y: Range) -> Elementwise:
 
 
 @elementwise("afe_xlogy")
-def _xlogy(_: Operation, x: Range, y: Range) -> Elementwise:
+def _xlogy(_: Step, x: Range, y: Range) -> Elementwise:
     if x is y:
         return _xlogx(x), lambda: _log(x), 1
     logarithm = ia.defined_where(y.lo > 0, _log(y))

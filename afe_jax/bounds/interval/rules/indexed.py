@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from afe_jax._jaxpr.steps import Step
 from afe_jax.bounds.interval.errors import UnsupportedPrimitiveError
-from afe_jax.bounds.interval.rules.table import Operation, rewrite
+from afe_jax.bounds.interval.rules.table import Formula, rewrite
 
 # How each scatter reduces, and the element that changes nothing.
 SCATTERS: dict[str, tuple[Callable[..., Array], float]] = {
@@ -25,13 +25,13 @@ def _numbered(x: Array) -> Array:
     return jnp.arange(1.0, x.size + 1).reshape(x.shape)
 
 
-@rewrite(*SCATTERS, *(name.replace("-", "_") for name in SCATTERS))
-def _combining_scatter(operation: Operation, *varying: bool) -> Callable[..., Array]:
-    name, params = operation.name.replace("_", "-"), operation.params
+@rewrite(*SCATTERS)
+def _combining_scatter(step: Step, *varying: bool) -> Formula:
+    name, params = step.name, step.params
     if varying[1]:
         raise UnsupportedPrimitiveError(name, "at indices that depend on mu")
-    if operation.output_types[0].dtype != jnp.float64:
-        raise UnsupportedPrimitiveError(name, f"in {operation.output_types[0].dtype}")
+    if step.dtype != jnp.float64:
+        raise UnsupportedPrimitiveError(name, f"in {step.dtype}")
     reduction, neutral = SCATTERS[name]
 
     def scatter(target: Array, indices: Array, updates: Array) -> Array:
@@ -49,11 +49,11 @@ def _combining_scatter(operation: Operation, *varying: bool) -> Callable[..., Ar
 
 
 @rewrite("conv_general_dilated")
-def _convolution(operation: Operation, *_: Any) -> Callable[..., Array]:
+def _convolution(step: Step, *_: bool) -> Formula:
     """Gather the window of each output, and multiply it by the kernel."""
-    params = operation.params
+    params = step.params
     if params["batch_group_count"] != 1:
-        raise UnsupportedPrimitiveError(operation.name, "with groups of a batch")
+        raise UnsupportedPrimitiveError(step.name, "with groups of a batch")
     (signal_axes, kernel_axes, result_axes) = params["dimension_numbers"]
     groups = params["feature_group_count"]
 
@@ -79,8 +79,8 @@ def _convolution(operation: Operation, *_: Any) -> Callable[..., Array]:
 
 
 @rewrite("top_k")
-def _top_k(operation: Operation, _: bool) -> Callable[..., Any]:
-    count, axis = operation.params["k"], operation.params.get("axis", -1)
+def _top_k(step: Step, _: bool) -> Formula:
+    count, axis = step.params["k"], step.params.get("axis", -1)
 
     def top(x: Array) -> tuple[Array, Array]:
         x = jnp.moveaxis(x, axis, -1)
@@ -92,7 +92,7 @@ def _top_k(operation: Operation, _: bool) -> Callable[..., Any]:
             (other > own) & (x[..., None, :] > x[..., None]),
         )
         places = jnp.where(beaten.sum(-1, keepdims=True) == other, own, 0).sum(-2)
-        results = -jnp.sort(-x), places.astype(operation.output_types[1].dtype)
+        results = -jnp.sort(-x), places.astype(step.out_types[1].dtype)
         values, places = (jnp.moveaxis(result[..., :count], -1, axis) for result in results)
         return values, places
 

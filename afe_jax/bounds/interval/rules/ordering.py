@@ -1,22 +1,17 @@
 """Maxima and minima along axes, their positions, and sorting."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
+from afe_jax._jaxpr.steps import Step
 from afe_jax.bounds.interval import arithmetic as ia
-from afe_jax.bounds.interval.arithmetic import Range
+from afe_jax.bounds.interval.arithmetic import Range, Value
 from afe_jax.bounds.interval.errors import UnsupportedPrimitiveError
 from afe_jax.bounds.interval.rules.piecewise import indicator, jump_slope
-from afe_jax.bounds.interval.rules.table import (
-    Enclosure,
-    Operation,
-    rule,
-)
+from afe_jax.bounds.interval.rules.table import Enclosure, rule
 
 
-def _expand(x: Range, axes: Any) -> Range:
+def _expand(x: Range, axes: int | tuple[int, ...]) -> Range:
     return Range(jnp.expand_dims(x.lo, axes), jnp.expand_dims(x.hi, axes))
 
 
@@ -25,12 +20,12 @@ def _may_be_largest(x: Range, axes: tuple[int, ...]) -> Array:
 
 
 @rule("reduce_max", "reduce_min")
-def _extreme(operation: Operation, x: Range) -> Enclosure:
-    axes = tuple(operation.params["axes"])
-    value = ia.defined_where(ia.is_defined(x).all(axes), Range(*map(operation.bind, x)))
+def _extreme(step: Step, x: Range) -> Enclosure:
+    axes = tuple(step.params["axes"])
+    value = ia.defined_where(ia.is_defined(x).all(axes), Range(*(step.bind(end)[0] for end in x)))
 
     def pullback(outer: Range) -> list[Range]:
-        candidate = _may_be_largest(x if operation.name == "reduce_max" else ia.negate(x), axes)
+        candidate = _may_be_largest(x if step.name == "reduce_max" else ia.negate(x), axes)
         alone = candidate.sum(axes, keepdims=True) == 1
         return [ia.multiply(_expand(outer, axes), indicator(candidate & alone, candidate))]
 
@@ -38,9 +33,9 @@ def _extreme(operation: Operation, x: Range) -> Enclosure:
 
 
 @rule("argmax", "argmin")
-def _position_of_extreme(operation: Operation, x: Range) -> Enclosure:
-    axes = tuple(operation.params["axes"])
-    candidate = _may_be_largest(x if operation.name == "argmax" else ia.negate(x), axes)
+def _position_of_extreme(step: Step, x: Range) -> Enclosure:
+    axes = tuple(step.params["axes"])
+    candidate = _may_be_largest(x if step.name == "argmax" else ia.negate(x), axes)
     position = lax.broadcasted_iota(jnp.float64, x.lo.shape, axes[0])
     first = position.min(axes, where=candidate, initial=jnp.inf)
     last = position.max(axes, where=candidate, initial=-jnp.inf)
@@ -54,11 +49,11 @@ def _position_of_extreme(operation: Operation, x: Range) -> Enclosure:
 
 
 @rule("sort")
-def _sort(operation: Operation, x: Any, *carried: Any) -> Enclosure:
+def _sort(step: Step, x: Range, *carried: Value) -> Enclosure:
     """Each order statistic is continuous, and increases with every element."""
     if carried:
         raise UnsupportedPrimitiveError("sort", "with several operands, as in argsort")
-    axis = operation.params["dimension"]
+    axis = step.params["dimension"]
     ordered = Range(jnp.sort(x.lo, axis), jnp.sort(x.hi, axis))
     value = ia.defined_where(ia.is_defined(x).all(axis, keepdims=True), ordered)
 

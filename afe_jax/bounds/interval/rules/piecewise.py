@@ -6,19 +6,18 @@ same all over the box, and undefined otherwise. A boolean is an interval within 
 
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from afe_jax._jaxpr.steps import Step
 from afe_jax.bounds.interval import arithmetic as ia
-from afe_jax.bounds.interval.arithmetic import Range
+from afe_jax.bounds.interval.arithmetic import Range, Value
 from afe_jax.bounds.interval.errors import UnsupportedPrimitiveError
 from afe_jax.bounds.interval.rules.dtypes import is_discrete
 from afe_jax.bounds.interval.rules.table import (
     Elementwise,
     Enclosure,
-    Operation,
     chain_rule,
     elementwise,
     rule,
@@ -33,7 +32,7 @@ def jump_slope(value: Range) -> Range:
     return ia.point(jnp.where(value.lo == value.hi, 0.0, jnp.nan))
 
 
-def step(value: Range, operands: int = 1) -> Elementwise:
+def staircase(value: Range, operands: int = 1) -> Elementwise:
     return value, *[partial(jump_slope, value)] * operands
 
 
@@ -42,7 +41,7 @@ def truncate(x: Array) -> Array:
 
 
 @elementwise("abs")
-def _abs(_: Operation, x: Range) -> Elementwise:
+def _abs(_: Step, x: Range) -> Elementwise:
     return ia.magnitude(x), lambda: Range(
         jnp.where(x.lo > 0, 1.0, -1.0), jnp.where(x.hi < 0, -1.0, 1.0)
     )
@@ -53,28 +52,24 @@ def _exceeds(x: Range, y: Range) -> Range:
     return indicator(x.lo > y.hi, x.hi >= y.lo)
 
 
-@elementwise("max")
-def _max(_: Operation, x: Range, y: Range) -> Elementwise:
-    return Range(*map(jnp.maximum, x, y)), lambda: _exceeds(x, y), lambda: _exceeds(y, x)
-
-
-@elementwise("min")
-def _min(_: Operation, x: Range, y: Range) -> Elementwise:
-    return Range(*map(jnp.minimum, x, y)), lambda: _exceeds(y, x), lambda: _exceeds(x, y)
+@elementwise("max", "min")
+def _extreme(step: Step, x: Range, y: Range) -> Elementwise:
+    pick, (a, b) = (jnp.maximum, (x, y)) if step.name == "max" else (jnp.minimum, (y, x))
+    return Range(*map(pick, x, y)), lambda: _exceeds(a, b), lambda: _exceeds(b, a)
 
 
 @elementwise("floor", "ceil", "round", "sign")
-def _staircase(operation: Operation, x: Range) -> Elementwise:
-    return step(Range(*map(operation.bind, x)))
+def _rounding(step: Step, x: Range) -> Elementwise:
+    return staircase(Range(*(step.bind(end)[0] for end in x)))
 
 
 @elementwise("convert_element_type")
-def _convert(operation: Operation, x: Range) -> Elementwise:
-    source, target = operation.input_types[0].dtype, operation.output_types[0].dtype
+def _convert(step: Step, x: Range) -> Elementwise:
+    source, target = step.in_types[0].dtype, step.dtype
     if target == jnp.bool_:
-        return step(indicator(~ia.holds_zero(x), ~ia.is_zero(x)))
+        return staircase(indicator(~ia.holds_zero(x), ~ia.is_zero(x)))
     if is_discrete(target):
-        return step(Range(*map(truncate, x)))
+        return staircase(Range(*map(truncate, x)))
     if target == jnp.float64 or source == jnp.bool_:
         return x, 1
     # Rounding to a narrower float is a fine staircase. XLA may also skip it, so allow for both.
@@ -119,14 +114,14 @@ PREDICATES: dict[str, Callable[..., Range]] = {
 
 
 @elementwise(*PREDICATES)
-def _predicate(operation: Operation, *operands: Range) -> Elementwise:
-    if operation.output_types[0].dtype != jnp.bool_:
-        raise UnsupportedPrimitiveError(operation.name, "on the bits of an integer")
-    return step(PREDICATES[operation.name](*operands), len(operands))
+def _predicate(step: Step, *operands: Range) -> Elementwise:
+    if step.dtype != jnp.bool_:
+        raise UnsupportedPrimitiveError(step.name, "on the bits of an integer")
+    return staircase(PREDICATES[step.name](*operands), len(operands))
 
 
 @rule("select_n")
-def _select(_: Operation, *operands: Any) -> Enclosure:
+def _select(_: Step, *operands: Value) -> Enclosure:
     """The hull of the cases that may be taken. The others may even be undefined."""
     which, *cases = map(ia.as_interval, operands)
     clamped = ia.clip(which, 0, len(cases) - 1)
@@ -141,7 +136,7 @@ def _select(_: Operation, *operands: Any) -> Enclosure:
 
 
 @rule("afe_middle")
-def _middle(_: Operation, x: Range) -> Enclosure:
+def _middle(_: Step, x: Range) -> Enclosure:
     middle = x.lo / 2 + x.hi / 2
     constant = ia.point(jnp.where(jnp.isfinite(middle), middle, 0.0))
     return [ia.defined_where(ia.is_defined(x), constant)], lambda _: [None]

@@ -5,62 +5,50 @@ from functools import reduce
 import jax.numpy as jnp
 from jax import lax
 
+from afe_jax._jaxpr.steps import Step
 from afe_jax.bounds.interval import arithmetic as ia
 from afe_jax.bounds.interval.arithmetic import Range
 from afe_jax.bounds.interval.rules.dtypes import is_discrete
-from afe_jax.bounds.interval.rules.piecewise import step, truncate
-from afe_jax.bounds.interval.rules.table import Elementwise, Operation, elementwise
+from afe_jax.bounds.interval.rules.piecewise import staircase, truncate
+from afe_jax.bounds.interval.rules.table import Elementwise, elementwise
 
-
-@elementwise("add", "add_any")
-def _add(_: Operation, x: Range, y: Range) -> Elementwise:
-    return ia.add(x, y), 1, 1
-
-
-@elementwise("sub")
-def _sub(_: Operation, x: Range, y: Range) -> Elementwise:
-    return ia.subtract(x, y), 1, -1
-
-
-@elementwise("neg")
-def _neg(_: Operation, x: Range) -> Elementwise:
-    return ia.negate(x), -1
-
-
-@elementwise("mul")
-def _mul(_: Operation, x: Range, y: Range) -> Elementwise:
-    return ia.power(x, 2) if x is y else ia.multiply(x, y), lambda: y, lambda: x
+elementwise("add", "add_any")(lambda _, x, y: (ia.add(x, y), 1, 1))
+elementwise("sub")(lambda _, x, y: (ia.subtract(x, y), 1, -1))
+elementwise("neg")(lambda _, x: (ia.negate(x), -1))
+elementwise("mul")(
+    lambda _, x, y: (ia.power(x, 2) if x is y else ia.multiply(x, y), lambda: y, lambda: x)
+)
 
 
 @elementwise("div")
-def _div(operation: Operation, x: Range, y: Range) -> Elementwise:
+def _div(step: Step, x: Range, y: Range) -> Elementwise:
     inverse = ia.reciprocal(y)
     quotient = ia.defined_where(ia.is_defined(inverse), ia.multiply(x, inverse))
-    if is_discrete(operation.output_types[0].dtype):
-        return step(Range(*map(truncate, quotient)), operands=2)
+    if is_discrete(step.dtype):
+        return staircase(Range(*map(truncate, quotient)), operands=2)
     return quotient, lambda: inverse, lambda: ia.negate(ia.multiply(quotient, inverse))
 
 
 @elementwise("integer_pow", "square")
-def _integer_pow(operation: Operation, x: Range) -> Elementwise:
-    exponent = operation.params.get("y", 2)
+def _integer_pow(step: Step, x: Range) -> Elementwise:
+    exponent = step.params.get("y", 2)
     return ia.power(x, exponent), lambda: ia.multiply(ia.point(exponent), ia.power(x, exponent - 1))
 
 
 @elementwise("sqrt")
-def _sqrt(_: Operation, x: Range) -> Elementwise:
+def _sqrt(_: Step, x: Range) -> Elementwise:
     root = ia.defined_where(x.lo >= 0, ia.increasing(lax.sqrt, x, root=0))
     return root, lambda: ia.bell(lambda t: 0.5 / t, root)
 
 
 @elementwise("cbrt")
-def _cbrt(_: Operation, x: Range) -> Elementwise:
+def _cbrt(_: Step, x: Range) -> Elementwise:
     root = ia.increasing(lax.cbrt, x, root=0)
     return root, lambda: ia.bell(lambda t: 1 / (3 * t * t), root)
 
 
 @elementwise("pow")
-def _pow(_: Operation, x: Range, p: Range) -> Elementwise:
+def _pow(_: Step, x: Range, p: Range) -> Elementwise:
     whole = (p.lo == p.hi) & (p.lo == jnp.floor(p.lo)) & (jnp.abs(p.lo) < 2.0**52)
     defined = jnp.where(
         whole, (p.lo >= 0) | ~ia.holds_zero(x), (x.lo > 0) | ((x.lo == 0) & (p.lo > 0))

@@ -3,17 +3,17 @@
 import math
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
+from afe_jax._jaxpr.steps import Step
 from afe_jax.bounds.interval import primitives
 from afe_jax.bounds.interval.errors import UnsupportedPrimitiveError
-from afe_jax.bounds.interval.rules.table import Operation, rewrite
+from afe_jax.bounds.interval.rules.table import Formula, rewrite
 
-FORMULAS: dict[str, Callable[..., Any]] = {
+FORMULAS: dict[str, Formula] = {
     "clamp": lambda least, x, most: lax.min(lax.max(x, least), most),
     "copy": lambda x: x,
     "device_put": lambda *xs: xs,
@@ -32,20 +32,20 @@ FORMULAS: dict[str, Callable[..., Any]] = {
 
 
 @rewrite(*FORMULAS)
-def _formula(operation: Operation, *_: Any) -> Callable[..., Array]:
-    return FORMULAS[operation.name]
+def _formula(step: Step, *_: bool) -> Formula:
+    return FORMULAS[step.name]
 
 
 @rewrite("convert_element_type")
-def _same_dtype(operation: Operation, _: Any) -> Callable[..., Array] | None:
-    same = operation.input_types[0].dtype == operation.output_types[0].dtype
+def _same_dtype(step: Step, _: bool) -> Formula | None:
+    same = step.in_types[0].dtype == step.dtype
     return (lambda x: x) if same else None
 
 
 @rewrite("pad")
-def _pad_with_variable(operation: Operation, _: Any, varies: bool) -> Callable[..., Array] | None:
+def _pad_with_variable(step: Step, _: bool, varies: bool) -> Formula | None:
     """JAX finds the slope in the fill value by a subtraction, which cannot act on ends alone."""
-    config = operation.params["padding_config"]
+    config = step.params["padding_config"]
 
     def pad(x: Array, fill: Array) -> Array:
         inside = lax.pad(jnp.ones(x.shape, bool), False, config)
@@ -55,27 +55,27 @@ def _pad_with_variable(operation: Operation, _: Any, varies: bool) -> Callable[.
 
 
 @rewrite("rem")
-def remainder(operation: Operation, *_: Any) -> Callable[..., Array]:
-    if jnp.issubdtype(operation.output_types[0].dtype, jnp.integer):
+def remainder(step: Step, *_: bool) -> Formula:
+    if jnp.issubdtype(step.dtype, jnp.integer):
         return lambda x, y: x - y * lax.div(x, y)
     return lambda x, y: x - y * (jnp.floor(jnp.maximum(x / y, 0)) + jnp.ceil(jnp.minimum(x / y, 0)))
 
 
 @rewrite("reduce_or", "reduce_and")
-def _any_or_all(operation: Operation, _: Any) -> Callable[..., Array]:
-    if operation.output_types[0].dtype != jnp.bool_:
-        raise UnsupportedPrimitiveError(operation.name, "on the bits of an integer")
-    axes = tuple(operation.params["axes"])
-    if operation.name == "reduce_or":
+def _any_or_all(step: Step, _: bool) -> Formula:
+    if step.dtype != jnp.bool_:
+        raise UnsupportedPrimitiveError(step.name, "on the bits of an integer")
+    axes = tuple(step.params["axes"])
+    if step.name == "reduce_or":
         return lambda x: x.sum(axes) > 0
     return lambda x: (~x).sum(axes) == 0
 
 
 @rewrite("reduce_prod")
-def _product(operation: Operation, _: Any) -> Callable[..., Array]:
+def _product(step: Step, _: bool) -> Formula:
     """A tree of multiplications, which uses each factor once and so gives exact ranges."""
-    axes = tuple(operation.params["axes"])
-    shape = operation.output_types[0].shape
+    axes = tuple(step.params["axes"])
+    shape = step.shape
 
     def product(x: Array) -> Array:
         count = math.prod(x.shape[axis] for axis in axes)
@@ -99,11 +99,11 @@ CUMULATIVE: dict[str, Callable[..., Array]] = {
 
 
 @rewrite(*CUMULATIVE)
-def _cumulative(operation: Operation, _: Any) -> Callable[..., Array]:
-    axis, reverse = operation.params["axis"], operation.params["reverse"]
+def _cumulative(step: Step, _: bool) -> Formula:
+    axis, reverse = step.params["axis"], step.params["reverse"]
 
     def advance(running: Array, x: Array) -> tuple[Array, Array]:
-        running = CUMULATIVE[operation.name](running, x)
+        running = CUMULATIVE[step.name](running, x)
         return running, running
 
     def accumulate(x: Array) -> Array:
@@ -118,14 +118,14 @@ def _cumulative(operation: Operation, _: Any) -> Callable[..., Array]:
 
 
 @rewrite("dot_general")
-def _dot(operation: Operation, *_: Any) -> Callable[..., Array]:
+def _dot(step: Step, *_: bool) -> Formula:
     """All the products, then their sums."""
-    (left_sum, right_sum), (left_batch, right_batch) = operation.params["dimension_numbers"]
-    result = operation.output_types[0]
+    (left_sum, right_sum), (left_batch, right_batch) = step.params["dimension_numbers"]
+    result = step.out_types[0]
     if result.dtype == jnp.bool_:
-        raise UnsupportedPrimitiveError(operation.name, "on booleans")
+        raise UnsupportedPrimitiveError(step.name, "on booleans")
 
-    def arrange(x: Array, batch: Any, summed: Any) -> Array:
+    def arrange(x: Array, batch: tuple[int, ...], summed: tuple[int, ...]) -> Array:
         free = [axis for axis in range(x.ndim) if axis not in (*batch, *summed)]
         return x.astype(result.dtype).transpose(*batch, *free, *summed)
 
@@ -141,11 +141,11 @@ def _dot(operation: Operation, *_: Any) -> Callable[..., Array]:
 
 
 @rewrite("cond")
-def _cond(operation: Operation, *_: Any) -> Callable[..., list[Array]]:
+def _cond(step: Step, *_: bool) -> Formula:
     """Run every branch and select, as `vmap` does."""
 
     def select(index: Array, *operands: Array) -> list[Array]:
-        results = [jaxpr_as_fun(branch)(*operands) for branch in operation.params["branches"]]
+        results = [jaxpr_as_fun(branch)(*operands) for branch in step.params["branches"]]
         return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
 
     return select

@@ -3,16 +3,16 @@
 import math
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from afe_jax._jaxpr.steps import Step
 from afe_jax.bounds.interval import arithmetic as ia
 from afe_jax.bounds.interval import primitives
 from afe_jax.bounds.interval.arithmetic import Range
 from afe_jax.bounds.interval.errors import UnsupportedPrimitiveError
-from afe_jax.bounds.interval.rules.table import Elementwise, Operation, elementwise, rewrite
+from afe_jax.bounds.interval.rules.table import Elementwise, Formula, elementwise, rewrite
 
 LGAMMA_LOWEST_AT, LGAMMA_LOWEST = 1.4616321449683623, -0.12148629053584961
 
@@ -39,27 +39,21 @@ def _polygamma(order: Array, x: Range) -> Range:
 
 
 @elementwise("lgamma")
-def _lgamma(_: Operation, x: Range) -> Elementwise:
+def _lgamma(_: Step, x: Range) -> Elementwise:
     ends = _between_ends(lax.lgamma, x)
     turns = (x.lo <= LGAMMA_LOWEST_AT) & (x.hi >= LGAMMA_LOWEST_AT)
     image = Range(jnp.where(turns, LGAMMA_LOWEST, ends.lo), ends.hi)
     return _of_gamma_kind(x, image), lambda: _digamma(x)
 
 
-@elementwise("digamma")
-def _digamma_rule(_: Operation, x: Range) -> Elementwise:
-    return _digamma(x), lambda: _polygamma(jnp.ones(()), x)
+elementwise("digamma")(lambda _, x: (_digamma(x), lambda: _polygamma(jnp.ones(()), x)))
+elementwise("polygamma")(lambda _, k, x: (_polygamma(k.lo, x), 1, lambda: _polygamma(k.lo + 1, x)))
 
 
 @rewrite("polygamma")
-def _fixed_order(operation: Operation, order_varies: bool, _: bool) -> None:
+def _fixed_order(step: Step, order_varies: bool, _: bool) -> None:
     if order_varies:
-        raise UnsupportedPrimitiveError(operation.name, "of an order that depends on mu")
-
-
-@elementwise("polygamma")
-def _polygamma_rule(_: Operation, order: Range, x: Range) -> Elementwise:
-    return _polygamma(order.lo, x), 1, lambda: _polygamma(order.lo + 1, x)
+        raise UnsupportedPrimitiveError(step.name, "of an order that depends on mu")
 
 
 def _gaussian_growth(z: Range, rate: float, factor: float) -> Range:
@@ -69,13 +63,13 @@ def _gaussian_growth(z: Range, rate: float, factor: float) -> Range:
 
 
 @elementwise("afe_ndtri")
-def _ndtri(_: Operation, p: Range) -> Elementwise:
+def _ndtri(_: Step, p: Range) -> Elementwise:
     z = ia.defined_where((p.lo > 0) & (p.hi < 1), _between_ends(primitives.special().ndtri, p))
     return z, lambda: _gaussian_growth(z, 0.5, math.sqrt(math.tau))
 
 
 @elementwise("afe_erfinv")
-def _erfinv(_: Operation, x: Range) -> Elementwise:
+def _erfinv(_: Step, x: Range) -> Elementwise:
     def accurate(t: Array) -> Array:  # XLA's own loses digits near ±1.
         tail = -jnp.sign(t) * math.sqrt(0.5) * primitives.special().ndtri((1 - jnp.abs(t)) / 2)
         return jnp.where(jnp.abs(t) < 0.5, lax.erf_inv(t), tail)
@@ -85,7 +79,7 @@ def _erfinv(_: Operation, x: Range) -> Elementwise:
 
 
 @elementwise("afe_angle")
-def _angle(_: Operation, y: Range, x: Range) -> Elementwise:
+def _angle(_: Step, y: Range, x: Range) -> Elementwise:
     """Off the negative axis, where it jumps, a box is seen between two of its corners."""
     corners = [lax.atan2(a, b) for a in y for b in x]
     image = ia.outward(reduce(jnp.minimum, corners), reduce(jnp.maximum, corners), ia.LIBRARY_ERROR)
@@ -99,6 +93,6 @@ def _angle(_: Operation, y: Range, x: Range) -> Elementwise:
 
 
 @rewrite("atan2", "erf_inv")
-def _with_plain_derivative(operation: Operation, *_: Any) -> Callable[..., Array]:
-    whole = primitives.angle if operation.name == "atan2" else primitives.erfinv
+def _with_plain_derivative(step: Step, *_: bool) -> Formula:
+    whole = primitives.angle if step.name == "atan2" else primitives.erfinv
     return lambda *operands: whole(*jnp.broadcast_arrays(*operands))

@@ -6,120 +6,79 @@
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn
 
-from afe_jax.bounds.interval.arithmetic import (
-    Range,
-    as_interval,
-    defined_where,
-    is_defined,
-    multiply,
-    sum_to_shape,
-)
+from afe_jax._jaxpr.steps import Jaxpr, Step
+from afe_jax.bounds.interval import arithmetic as ia
+from afe_jax.bounds.interval.arithmetic import Range, Value
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+F = TypeVar("F")
+Formula = Callable[..., Any]  # a JAX function of arrays
 
-# From one slope per output to one per operand, with None where the operand is a constant.
-Pullback = Callable[..., Sequence[Range | None]]
-Enclosure = tuple[Sequence[Any], Pullback]
+Slopes = Sequence[Any]  # a Range for each value that depends on y, and None for the others
+Pullback = Callable[..., Slopes]  # from one slope per output to one per operand
+Enclosure = tuple[Sequence[Value], Pullback]
+Walked = tuple[list[Value], Callable[[Slopes], Slopes]]
+Enclose = Callable[[Jaxpr, Sequence[Value]], Walked]  # the walker, for a rule with a jaxpr inside
 
 # The range, then a partial derivative's range per operand. These are computed only if needed.
 Slope = Callable[[], Range] | int
 Elementwise = tuple[Range, *tuple[Slope, ...]]
 
-Rewrites = dict[str, Callable[..., Callable[..., Any] | None]]
+Rewrites = dict[str, Callable[..., Formula | None]]
 
 RULES: dict[str, Callable[..., Enclosure]] = {}
 ELEMENTWISE: set[str] = set()
 REWRITES: Rewrites = {}
 
 
-@dataclass(frozen=True)
-class Operation:
-    """An equation as a rule sees it. `enclose` is the walker, for rules with a jaxpr inside."""
-
-    equation: JaxprEqn
-    enclose: Any = None
-
-    @property
-    def name(self) -> str:
-        return self.equation.primitive.name
-
-    @property
-    def params(self) -> dict[str, Any]:
-        return self.equation.params
-
-    @property
-    def input_types(self) -> list[Any]:
-        return [atom.aval for atom in self.equation.invars]
-
-    @property
-    def output_types(self) -> list[Any]:
-        return [variable.aval for variable in self.equation.outvars]
-
-    def bind(self, *operands: Any) -> Any:
-        return self.equation.primitive.bind(*operands, **self.params)
+def _enter(table: dict[str, F], names: Sequence[str], function: F) -> F:
+    table.update(dict.fromkeys(names, function))
+    return function
 
 
-def rule(*names: str) -> Callable[[Function], Function]:
-    """Register `function(operation, *operands) -> (outputs, pullback)`."""
-
-    def register(function: Function) -> Function:
-        RULES.update(dict.fromkeys(names, function))
-        return function
-
-    return register
+def rule(*names: str) -> Callable[[Callable[..., Enclosure]], object]:
+    """Register `function(step, *operands) -> (outputs, pullback)`."""
+    return partial(_enter, RULES, names)
 
 
-def rewrite(*names: str) -> Callable[[Function], Function]:
-    """Register `function(operation, *whether each operand varies) -> an equivalent JAX function`.
+def rewrite(*names: str) -> Callable[[Callable[..., Formula | None]], object]:
+    """Register `function(step, *whether each operand varies) -> an equivalent JAX function`.
 
-    It may return None, to leave the operation to the rule of the same name.
+    It may return None, to leave the step to the rule of the same name.
     """
-
-    def register(function: Function) -> Function:
-        REWRITES.update(dict.fromkeys(names, function))
-        return function
-
-    return register
+    return partial(_enter, REWRITES, names)
 
 
-def elementwise(*names: str) -> Callable[[Function], Function]:
-    """Register `function(operation, *intervals) -> (range, *slopes)`.
+def elementwise(*names: str) -> Callable[[Callable[..., Elementwise]], object]:
+    """Register `function(step, *intervals) -> (range, *slopes)`.
 
     A slope is +1, −1 or a function that returns an interval. Broadcasting and undefined operands
     are dealt with here.
     """
-
-    def register(function: Function) -> Function:
-        ELEMENTWISE.update(names)
-
-        @rule(*names)
-        def elementwise_rule(operation: Operation, *operands: Any) -> Enclosure:
-            intervals = [as_interval(x) for x in operands]
-            value, *slopes = function(operation, *intervals)
-            defined = reduce(jnp.logical_and, map(is_defined, intervals))
-            return [defined_where(defined, value)], chain_rule(operands, slopes)
-
-        return function
-
-    return register
+    ELEMENTWISE.update(names)
+    return lambda function: rule(*names)(partial(_elementwise, function))
 
 
-def chain_rule(operands: Sequence[Any], slopes: Sequence[Slope]) -> Pullback:
+def _elementwise(function: Callable[..., Elementwise], step: Step, *operands: Value) -> Enclosure:
+    intervals = [ia.as_interval(x) for x in operands]
+    value, *slopes = function(step, *intervals)
+    defined = reduce(jnp.logical_and, map(ia.is_defined, intervals))
+    return [ia.defined_where(defined, value)], chain_rule(operands, slopes)
+
+
+def chain_rule(operands: Sequence[Value], slopes: Sequence[Slope]) -> Pullback:
     """The pullback of an elementwise operation."""
 
     def times(outer: Range, slope: Slope) -> Range:
         if isinstance(slope, int):
-            return {1: outer, -1: Range(-outer.hi, -outer.lo)}[slope]
-        return multiply(outer, slope())
+            return {1: outer, -1: ia.negate(outer)}[slope]
+        return ia.multiply(outer, slope())
 
     return lambda outer: [
-        sum_to_shape(times(outer, slope), x.lo.shape) if isinstance(x, Range) else None
+        ia.sum_to_shape(times(outer, slope), x.lo.shape) if isinstance(x, Range) else None
         for x, slope in zip(operands, slopes, strict=True)
     ]

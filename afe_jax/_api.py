@@ -1,0 +1,149 @@
+"""The library's front door."""
+
+from typing import Any
+
+import jax
+
+from afe_jax._inputs import checks, labels
+from afe_jax._inputs.objective import Function
+from afe_jax._methods import choose_method
+from afe_jax._problem.goal import Estimate, Goal, Threshold
+from afe_jax._problem.problem import Problem
+from afe_jax._problem.schedule import Schedule
+from afe_jax._run.run import run
+from afe_jax.bounds import Bounds
+from afe_jax.oracles import Callback, Oracle
+from afe_jax.result import Result
+
+
+def estimate(
+    f: Function,
+    oracle: Oracle,
+    *,
+    key: Any = None,
+    epsilon: Any = None,
+    rtol: Any = None,
+    delta: Any = 0.01,
+    args: Any = (),
+    bounds: Bounds | None = None,
+    max_pulls: Any = None,
+    costs: Any = None,
+    allocation: str = "adaptive",
+    history: bool = False,
+    guarantee: str | None = None,
+    target_rounds: Any = None,
+    min_batch: Any = None,
+    method: str = "auto",
+    side: str = "both",
+) -> Result:
+    """Estimate f(μ) to within max(epsilon, rtol·|f(μ)|), with probability 1 − delta.
+
+    Samples go to arm i in proportion to about |∇ᵢf|·σᵢ/√costᵢ. `low` and `high` are a valid
+    interval whenever the run stops; docs/derivation.md has the proof.
+
+    Args:
+        f: a differentiable JAX function `f(mu, *args)`. `mu` is shaped like one sample, with a
+            leading axis of n arms. If f returns an array or a dict, its intervals hold together.
+        oracle: the source of samples, from `afe.oracles`.
+        key: a JAX random key. A `Callback` needs none, and then bets with key 0.
+        epsilon, rtol: the absolute and the relative tolerance. Give either or both, as one
+            number or with the structure of f's output.
+        delta: the probability with which the interval may miss.
+        args: data for f. It is traced, so new values do not recompile.
+        bounds: how f is bounded over the confidence region; `ProjectedGradient()` by default.
+        max_pulls: never draw more samples than this. Given alone, it asks for the narrowest
+            interval that it can buy.
+        costs: the cost of a sample of each arm; the total cost is then what is kept low.
+        allocation: "adaptive", or "uniform" for comparison.
+        history: whether to keep each round's interval in `Result.history`.
+        guarantee: "proved", or "normal" to trust the normal approximation, which takes fewer
+            samples and is never `certified`. By default "proved", if the noise model has a proof.
+        target_rounds: plan to finish in this many rounds, at a price in samples. A run that needs
+            more goes on.
+        min_batch: no round asks for fewer samples in all, unless the rows or the budget run out.
+        method: "betting", which takes the fewest samples where it applies, or "anytime", which
+            serves every f. "auto" bets on a `Callback` and on `Items`.
+        side: for `Items`, "upper" or "lower" to bound f on that side alone.
+
+    >>> import jax, afe_jax as afe
+    >>> oracle = afe.oracles.Gaussian([3.0, 0.1, 0.0])
+    >>> result = afe.estimate(lambda mu: mu @ mu, oracle, key=jax.random.key(0), epsilon=0.01)
+    >>> bool(result.low <= 9.01 <= result.high), int(result.pulls.argmax())
+    (True, 0)
+    """
+    shared = {
+        "delta": delta,
+        "args": args,
+        "bounds": bounds,
+        "max_pulls": max_pulls,
+        "least_budget": 1,
+    }
+    problem = Problem(f, oracle, allocation=allocation, guarantee=guarantee, goal=epsilon, **shared)
+    schedule = _schedule(oracle, costs, target_rounds, min_batch)
+    return _run(
+        method, problem, Estimate(problem, epsilon, rtol), schedule, oracle, key, history, side
+    )
+
+
+def threshold(
+    f: Function,
+    oracle: Oracle,
+    tau: Any,
+    *,
+    key: Any = None,
+    epsilon: Any = 0.0,
+    delta: Any = 0.01,
+    args: Any = (),
+    bounds: Bounds | None = None,
+    max_pulls: Any = None,
+    costs: Any = None,
+    allocation: str = "adaptive",
+    history: bool = False,
+    guarantee: str | None = None,
+    min_batch: Any = None,
+    method: str = "auto",
+) -> Result:
+    """Decide whether f(μ) > tau, wrongly with probability at most delta.
+
+    `decision` is +1 for above and −1 for below. `epsilon` is the indifference zone: the run may
+    converge with `decision == 0` once it knows that |f(μ) − tau| ≤ epsilon. The other arguments
+    are those of `afe.estimate`.
+
+    >>> import jax, afe_jax as afe
+    >>> oracle = afe.oracles.Bernoulli([0.99, 0.95])
+    >>> int(afe.threshold(lambda p: p.prod(), oracle, 0.9, key=jax.random.key(0)).decision)
+    1
+    """
+    shared = {
+        "delta": delta,
+        "args": args,
+        "bounds": bounds,
+        "max_pulls": max_pulls,
+        "least_budget": 1,
+    }
+    problem = Problem(
+        f, oracle, allocation=allocation, guarantee=guarantee, goal=(tau, epsilon), **shared
+    )
+    schedule = _schedule(oracle, costs, None, min_batch)
+    return _run(method, problem, Threshold(problem, tau, epsilon), schedule, oracle, key, history)
+
+
+def _schedule(oracle: Oracle, costs: object, target_rounds: object, min_batch: object) -> Schedule:
+    costs = labels.match("costs", costs, oracle.arm_labels(), oracle.n)
+    return Schedule(oracle.n, costs, target_rounds, min_batch, isinstance(oracle, Callback))
+
+
+def _run(
+    name: str,
+    problem: Problem,
+    goal: Goal,
+    schedule: Schedule,
+    oracle: Oracle,
+    key: object,
+    history: bool,
+    side: str = "both",
+) -> Result:
+    is_raw = isinstance(oracle, Callback)
+    key = jax.random.key(0, impl=checks.KEY_IMPL) if is_raw and key is None else checks.as_key(key)
+    method = choose_method(name, problem, goal, schedule, key, is_raw=is_raw, side=side)
+    return run(method, oracle, key, history)

@@ -1,0 +1,88 @@
+"""The reasons for which a result may not be `certified`."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from afe_jax._numerics.arrays import Array, Flag
+
+
+class Caveat(enum.IntFlag):
+    """Saved sweeps hold these numbers, so never reuse one."""
+
+    SEARCH = 1
+    NO_RANGE = 2
+    DEPENDENT_ARMS = 4
+    DROPPED_SAMPLES = 8
+    NO_INTERVAL = 16
+    TIES = 32
+    PRACTICAL_TUNING = 64
+    BASELINE = 128
+    JOINT_SEARCH = 256
+    VARIANCE_OF_ROWS = 512
+    LARGE_BIAS = 1024
+    NOT_RECORDED = 2048
+    NORMAL = 4096
+    EQUAL_SAMPLES = 8192
+
+
+_REASONS = {
+    Caveat.SEARCH: (
+        "The bounds on f are not an enclosure: a local search can miss an extremum. For a proof, "
+        "pass bounds=afe.bounds.Interval()."
+    ),
+    Caveat.NO_RANGE: (
+        "Only a range is sure to hold for a table's unseen rows. For a proof, declare "
+        "afe.noise.Bounded(low, high)."
+    ),
+    Caveat.DEPENDENT_ARMS: (
+        "The arms' samples depend on each other. For a proof, draw them independently, or make "
+        "what is drawn together one sample with several values."
+    ),
+    Caveat.DROPPED_SAMPLES: (
+        "A sample that was NaN or out of range was dropped, which may bias the rest. For a proof, "
+        "mend the source or the range, and start again."
+    ),
+    Caveat.NO_INTERVAL: "The run stopped without an interval. Its status gives the remedy.",
+    Caveat.TIES: (
+        "Equal samples came from {arms}, so the noise is not Gaussian, and the interval may be far "
+        "too narrow. Declare afe.noise.Bounded(low, high), with low = high for a constant, or "
+        "afe.noise.Unknown()."
+    ),
+    Caveat.PRACTICAL_TUNING: 'The practical tuning has no theorem. For one, use tuning="proved".',
+    Caveat.BASELINE: "A baseline gives no interval. For one, use afe.estimate.",
+    Caveat.JOINT_SEARCH: (
+        'The joint stopping rule is a local search. For a proof, use stopping="coordinatewise".'
+    ),
+    Caveat.VARIANCE_OF_ROWS: (
+        "Algorithm 3's variance bounds are for independent draws. For a proof on a table, use "
+        "afe.estimate."
+    ),
+    Caveat.LARGE_BIAS: (
+        "Corollary 1 subtracted a bias of over epsilon/2, which is right only if the declared "
+        "scale is exact. For a proof, use afe.estimate."
+    ),
+    Caveat.EQUAL_SAMPLES: (
+        "All samples of {arms} were equal, so the interval allows for no noise there. If there may "
+        "be some, declare afe.noise.Bounded(low, high)."
+    ),
+    Caveat.NOT_RECORDED: "The release that saved this result kept no reason. Run it again for one.",
+    Caveat.NORMAL: (
+        "It rests on the normal approximation, which a rare large value that was never seen would "
+        'break. For a proof, declare Bounded or FiniteVariance noise, with guarantee="proved".'
+    ),
+}
+
+
+def collect(*cases: tuple[Flag, Caveat]) -> Array:
+    """The bits of the cases that hold."""
+    bits: Any = jnp.int32(0)
+    for holds, caveat in cases:
+        bits |= jnp.where(holds, np.int32(caveat), 0)
+    return bits
+
+
+def explain(bits: int, arms: str) -> list[str]:
+    return [reason.format(arms=arms) for caveat, reason in _REASONS.items() if bits & caveat]

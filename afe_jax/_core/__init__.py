@@ -1,1 +1,0 @@
-"""What every algorithm shares: the arms, f and its structure, statistics, pytrees and checks."""

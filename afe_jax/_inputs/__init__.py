@@ -1,0 +1,1 @@
+"""The one door for users' data and functions. Past it there are only arrays."""

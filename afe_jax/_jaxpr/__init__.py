@@ -1,0 +1,1 @@
+"""Reads traced functions. All that leans on JAX's internals is here."""

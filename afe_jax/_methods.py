@@ -1,0 +1,84 @@
+"""Chooses the method that runs a problem."""
+
+from afe_jax._inputs import checks
+from afe_jax._numerics.arrays import Array
+from afe_jax._problem.goal import Goal, Threshold
+from afe_jax._problem.problem import Problem
+from afe_jax._problem.schedule import Schedule
+from afe_jax.anytime.method import Anytime
+from afe_jax.betting.draws import MAX_ROWS
+from afe_jax.betting.method import Betting
+from afe_jax.betting.one_step import OneStep
+from afe_jax.betting.sampler import SIDES, Sampler
+
+METHODS = ("auto", "betting", "anytime")
+_MOST_OUTPUTS = 64
+_MOST_SLOPES = 2**24  # a few dozen arrays of this size are held at once
+_RATIOS = (
+    "affine in the means, or one such function over another that cannot be negative, as in "
+    "F1 = 2·TP / (2·TP + FP + FN) or 2pr / (p + r)"
+)
+
+
+def choose_method(
+    name: str,
+    problem: Problem,
+    goal: Goal,
+    schedule: Schedule,
+    key: Array,
+    *,
+    is_raw: bool,
+    side: str = "both",
+    may_miss: bool = False,
+) -> Anytime | Sampler:
+    """`is_raw` says that the samples are real ones, and come one by one."""
+    checks.as_choice("side", side, SIDES)
+    is_items, obstacle = problem.prior is not None, None
+    if checks.as_choice("method", name, METHODS) == "anytime" and is_items:
+        raise ValueError(
+            'method="anytime" samples every arm, which here is every item. Leave method= out.'
+        )
+    if name == "betting" or is_items or (name == "auto" and is_raw):
+        obstacle = _find_obstacle(problem, goal)
+        if obstacle is None:
+            kind = OneStep if problem.guarantee == "normal" else Betting
+            method = kind(problem, goal, schedule, key, side, may_miss).prepared()
+            if checks.is_traced(valid := method.is_valid()) or valid:
+                return method
+            obstacle = (
+                "f is not finite, or its denominator can be negative, over the declared range"
+            )
+    if is_items:
+        remedy = ' Pass guarantee="normal" for an interval without a proof.'
+        raise ValueError(
+            f"No interval can be given for this metric: {obstacle}."
+            + remedy * (problem.guarantee == "proved" and problem.noise.limits() is not None)
+        )
+    if name == "betting":
+        raise ValueError(f'method="betting" cannot apply: {obstacle}. Use method="anytime".')
+    if side != "both":
+        raise ValueError('A one-sided bound needs method="betting". Use it, or leave side= out.')
+    return Anytime(problem.sampling_every_arm(), goal, schedule)
+
+
+def _find_obstacle(problem: Problem, goal: Goal) -> str | None:
+    f, sizes, is_items = problem.f, problem.sampling.sizes, problem.prior is not None
+    if problem.noise.limits() is None:
+        return "the values need a range, as in afe.noise.Bounded(low, high)"
+    if problem.guarantee == "normal" and not is_items:
+        return 'it gives a proof, and guarantee="normal" asks for none'
+    if problem.guarantee == "proved" and not (f.structure.affine or f.structure.ratio):
+        return f"for a proof, each output must be {_RATIOS}"
+    if not problem.independent:
+        return "the arms' samples depend on each other"
+    if f.outputs.size > _MOST_OUTPUTS or f.size * f.outputs.size > _MOST_SLOPES:
+        return (
+            f"the limits are {_MOST_OUTPUTS} outputs, and {_MOST_SLOPES:,} for the "
+            "product of arms, values and outputs"
+        )
+    if sizes is not None and not checks.is_traced(sizes) and sizes.sum() > MAX_ROWS:
+        return f"the limit is {MAX_ROWS:,.0f} rows"
+    has_no_end = isinstance(goal, Threshold) and problem.max_pulls is None and sizes is None
+    if has_no_end and not checks.is_traced(goal.epsilon) and not goal.epsilon.all():
+        return "a threshold test needs max_pulls, or epsilon as an indifference zone, to aim at"
+    return None

@@ -1,0 +1,1 @@
+"""Arithmetic that knows nothing of the problem: arrays, moments, sums and samplers."""

@@ -1,0 +1,15 @@
+"""Keeps XLA's CPU compiler from repeating work."""
+
+import jax
+
+from afe_jax._numerics.arrays import Array
+
+
+def computed_once(x: Array) -> jax.Array:
+    """x, stored in memory.
+
+    XLA copies a chain of cheap operations, however long, into every kernel that uses its result,
+    and a sum's kernel is not vectorised. It never copies a division. `optimization_barrier` says
+    this directly, but has no such effect in JAX 0.10.
+    """
+    return jax.lax.div(x, (x == 0).astype(x.dtype) + 1)

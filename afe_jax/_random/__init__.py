@@ -1,7 +1,0 @@
-"""Exact samplers that stay on the device, and are several times faster on CPU than JAX's own."""
-
-from afe_jax._random.counts import binomial
-from afe_jax._random.gaussian import chisquare, normal
-from afe_jax._random.streams import fold_in, nth_uniform
-
-__all__ = ["binomial", "chisquare", "fold_in", "normal", "nth_uniform"]

@@ -1,0 +1,174 @@
+"""Feeds a run from a `Callback` oracle."""
+
+import warnings
+from collections import deque
+from concurrent import futures
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from afe_jax._callers import depth_of_caller
+from afe_jax._caveats import Caveat
+from afe_jax._run import calls, repeats, summaries
+from afe_jax._run.calls import Call
+from afe_jax._run.forecast import forecast_total
+from afe_jax._run.played import unplanned_rounds
+from afe_jax._run.refine import refine
+from afe_jax._run.steps import Method
+from afe_jax.oracles.callback import Callback
+from afe_jax.result import Result, Status, format_interval, warn_on_fault
+
+_FORECAST_SHARE = 0.05  # of the forecast, before the bar shows it
+
+
+class CallbackRun:
+    def __init__(self, method: Method, oracle: Callback, keep_history: bool) -> None:
+        self.oracle = oracle
+        self.rounds = unplanned_rounds(method, keep_history).replan()
+        self.started: deque[Call] = deque()
+        self.adding: tuple[Call, float] | None = None  # and its arm's count before it
+        self.fault: Status | None = None
+        self.caveats = Caveat(0)
+        self.digests: set[int] = set()
+
+    def result(self) -> Result:
+        result = self.rounds.result(self.fault)
+        if not self.caveats or result.diagnosis is None:
+            return result
+        caveats = result.diagnosis.doubts | np.int32(self.caveats)
+        diagnosis = replace(result.diagnosis, doubts=caveats)
+        return replace(result, certified=jnp.bool_(False), diagnosis=diagnosis)
+
+    def refine(self, **changes: Any) -> Result:
+        self.rounds = refine(self.rounds, **changes)
+        return self.resume()
+
+    def resume(self) -> Result:
+        from tqdm.auto import tqdm  # slow to import
+
+        self.fault = None
+        if self.rounds.is_paused:
+            self.rounds = self.rounds.reopen().replan()
+        drawn, hidden = int(self.rounds.pulls.sum()), not self.oracle.progress
+        try:
+            # The mean rate: the latest one may be that of a tiny round, which had to compile.
+            options = {"unit": " samples", "unit_scale": True, "smoothing": 0}
+            with tqdm(initial=drawn, disable=hidden, **options) as bar:
+                self._collect(bar)
+                self.rounds = self.rounds.advance()
+                while self.rounds.running:
+                    self._show(bar)
+                    self._run_round(bar)
+                    self.rounds = self.rounds.advance()
+                self._show(bar)
+        except summaries.BrokenAssumption as error:
+            self.fault = error.status
+            warnings.warn(str(error), RuntimeWarning, stacklevel=depth_of_caller())
+            return self.result()
+        except BaseException as error:
+            error.add_note(
+                "afe_jax kept the samples so far: read oracle.result, or go on with "
+                "oracle.resume()."
+            )
+            raise
+        result = self.result()
+        warn_on_fault(result)
+        return result
+
+    def _show(self, bar: Any) -> None:
+        rounds = self.rounds
+        total = max(int(forecast_total(rounds) or 0) * rounds.running, rounds.promised)
+        # Until then the forecast runs high, and the rate is mostly that of compiling.
+        bar.total = total if rounds.pulls.sum() >= _FORECAST_SHARE * total else None
+        problem, now = rounds.method.problem, rounds.state.progress
+        ends = problem.units.as_value(np.reshape([now.value, now.low, now.high], (3, -1))[:, 0])
+        shown = (
+            format_interval(*ends.tolist()) if np.isfinite(ends[1:]).any() else "no interval yet"
+        )
+        bar.set_postfix_str(f"{problem.f.outputs.names[0]} {shown}".strip())
+
+    def _run_round(self, bar: object) -> None:
+        oracle, owed = self.oracle, self.rounds.owed
+        try:
+            if oracle.whole_round:
+                self.started.extend(calls.by_arm(oracle.sample(owed.copy()), owed))
+            for arm, count in [] if oracle.whole_round else calls.split(oracle, owed):
+                self.started.append(Call(arm, count, calls.submit(oracle, arm, count)))
+                if oracle.executor is None:
+                    self._collect(bar)
+            self._collect(bar)
+        except KeyboardInterrupt:
+            # Calls that are under way go on, and `resume` waits for them. None is dropped for
+            # being slow, as speed may depend on the value.
+            self._cancel_waiting()
+            self._collect(bar, wait=False)
+            raise
+
+    def _collect(self, bar: object, wait: bool = True) -> None:
+        """Take the samples of every call that was started, and then raise the first failure."""
+        failure = None
+        for _ in range(len(self.started)):
+            call = self.started[0]
+            if not wait and not call.outcome.done():
+                self.started.rotate(-1)
+                continue
+            try:
+                self._take(call, bar)
+            except Exception as error:
+                if isinstance(error, summaries.BrokenAssumption):
+                    self.caveats |= Caveat.DROPPED_SAMPLES
+                if failure is None:
+                    failure = error
+                    self._cancel_waiting()
+            self.started.popleft()
+        if failure is not None and wait:
+            raise failure
+
+    def _cancel_waiting(self) -> None:
+        # Only the standard pools are sure to refuse to cancel a call that is under way.
+        if isinstance(
+            self.oracle.executor, futures.ThreadPoolExecutor | futures.ProcessPoolExecutor
+        ):
+            for call in reversed(self.started):
+                call.outcome.cancel()
+
+    def _take(self, call: Call, bar: Any) -> None:
+        """Add a call's samples exactly once, wherever a Ctrl-C fell."""
+        arm, count, outcome = call
+        problem, received = self.rounds.method.problem, self.rounds.count(arm)
+        if self.adding is not None and self.adding[0] is call and received > self.adding[1]:
+            return
+        if isinstance(outcome, futures.Future) and outcome.cancelled():
+            return
+        if not isinstance(outcome.exception(), Exception | None):
+            # The worker itself was interrupted, so this call has nothing to give.
+            self.started.popleft()
+            raise outcome.exception()  # type: ignore[misc]
+        samples = summaries.as_samples(problem, arm, outcome.result())
+        if len(samples) != count:
+            raise ValueError(
+                f"sample returned {len(samples):,} samples for arm {arm}, where {count:,} were "
+                "asked for. It must return exactly `count` of them."
+            )
+        summaries.check_samples(problem, arm, samples)
+        self.adding = call, received
+        self.rounds.add([arm], [samples])
+        bar.update(count)
+        self._watch_for_repeats(arm, samples)
+
+    def _watch_for_repeats(self, arm: int, samples: np.ndarray) -> None:
+        if Caveat.DEPENDENT_ARMS in self.caveats:
+            return
+        if (digest := repeats.digest_start(arm, samples)) in self.digests:
+            self.caveats |= Caveat.DEPENDENT_ARMS
+            warnings.warn(
+                f"Two calls gave the same samples of arm {arm}, so the interval is too narrow. "
+                "Seed a generator once, outside `sample`; or, where workers get a copy of it, call "
+                "np.random.default_rng() with no seed inside `sample`.",
+                RuntimeWarning,
+                stacklevel=depth_of_caller(),
+            )
+        elif digest is not None:
+            self.digests.add(digest)

@@ -1,0 +1,88 @@
+"""The calls of a `Callback` that make up one round."""
+
+import math
+import os
+import uuid
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from afe_jax._inputs import labels
+from afe_jax._inputs.frames import is_frame
+from afe_jax.oracles.callback import Callback
+
+_CALLS_PER_WORKER = 4  # so that no worker waits long for the last call
+_CALLS_PER_CORE = 8  # for an executor that does not tell its size, and may be a cluster
+
+
+class Call(NamedTuple):
+    """A call that was made, whose samples the round has not yet taken."""
+
+    arm: int
+    size: int
+    outcome: Any  # a Future, or the like
+
+
+def submit(oracle: Callback, arm: int, count: int) -> Any:
+    if oracle.executor is None:
+        return Finished(oracle.sample(arm, count))
+    # Dask runs calls with equal arguments only once, and would hand back the same samples.
+    return oracle.executor.submit(_call, oracle.sample, arm, count, uuid.uuid4().hex)
+
+
+def _call(sample: Callable[[int, int], Any], arm: int, count: int, token: str) -> Any:
+    return sample(arm, count)
+
+
+class Finished(NamedTuple):
+    """A call that has returned. It reads like a `Future`, whose lock is slow to make."""
+
+    samples: Any
+
+    def done(self) -> bool:
+        return True
+
+    def exception(self) -> None:
+        return None
+
+    def result(self) -> Any:
+        return self.samples
+
+
+def split(oracle: Callback, owed: np.ndarray) -> list[tuple[int, int]]:
+    """(arm, count) for each call. With an executor they are of like size, and the largest first."""
+    largest = oracle.max_batch
+    if oracle.executor is not None:
+        largest = max(min(largest, int(owed.sum()) // _calls_wanted(oracle.executor)), 1)
+    calls = []
+    for arm in np.flatnonzero(owed).tolist():
+        count = int(owed[arm])
+        parts = math.ceil(count / largest)
+        if oracle.executor is None:
+            calls += [(arm, min(largest, count - part * largest)) for part in range(parts)]
+        else:
+            calls += [(arm, (count + part) // parts) for part in range(parts)]
+    return calls if oracle.executor is None else sorted(calls, key=lambda call: -call[1])
+
+
+def _calls_wanted(executor: object) -> int:
+    # The standard pools have only a private name for their size, which other libraries copy.
+    for name in ("max_workers", "num_workers", "_max_workers"):
+        if isinstance(workers := getattr(executor, name, None), int):
+            return _CALLS_PER_WORKER * workers
+    return max(256, _CALLS_PER_CORE * (os.cpu_count() or 1))
+
+
+def by_arm(returned: object, counts: np.ndarray) -> list[Call]:
+    """What `sample(counts)` returned, as a call for each arm."""
+    returned = labels.match_arm_numbers("What sample returned", returned, counts.size)
+    if hasattr(returned, "__next__"):
+        returned = list(returned)
+    if is_frame(returned) or not hasattr(returned, "__len__") or len(returned) != counts.size:
+        raise ValueError(
+            f"With whole_round=True, sample(counts) must return a list with the samples of each of "
+            f"the {counts.size} arms, but gave {returned!r:.80}."
+        )
+    pairs = enumerate(zip(counts.tolist(), returned, strict=True))
+    return [Call(arm, count, Finished(samples)) for arm, (count, samples) in pairs if count]

@@ -1,0 +1,113 @@
+"""Versioned archives of arrays: NumPy's .npz with a JSON header, atomic and without pickle."""
+
+import contextlib
+import json
+import os
+import shutil
+import uuid
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_HEADER = "header"
+
+
+class _Entries(dict[str, Any]):
+    def __init__(self, path: str | os.PathLike[str], entries: Mapping[str, Any]) -> None:
+        super().__init__(entries)
+        self.path = path
+
+    def __missing__(self, name: str) -> Any:
+        raise _damaged(self.path, f"it has no {name}")
+
+
+def _damaged(path: str | os.PathLike[str], cause: object) -> ValueError:
+    return ValueError(f"{path} is truncated or damaged ({cause}). Restore it from a copy.")
+
+
+def write_archive(
+    path: str | os.PathLike[str],
+    kind: str,
+    version: int,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, Any],
+) -> None:
+    """Replace `path` in one step, so that a crash leaves the old file or the new one."""
+    path = Path(os.path.realpath(os.path.expanduser(path)))
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save {path}: create the folder {path.parent} first.")
+    text = json.dumps({**header, "kind": kind, "version": version})
+    entries: dict[str, Any] = {name: np.asarray(x) for name, x in {**arrays, _HEADER: text}.items()}
+    if unfit := [name for name, array in entries.items() if array.dtype.hasobject]:
+        raise TypeError(
+            f"Cannot save {path}, as {unfit[0]} is not numbers, dates or plain text, and could not "
+            "be read back. Convert it. Any earlier file is unchanged."
+        )
+    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with scratch.open("xb") as file:
+            _inherit_access(path, scratch)
+            np.savez(file, **entries)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, path)
+        _sync_folder(path.parent)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _inherit_access(old: Path, new: Path) -> None:
+    """Done before any data is written, so that a private file is never readable."""
+    if old.exists():
+        if hasattr(os, "chown"):
+            with contextlib.suppress(OSError):  # only root may give a file away
+                os.chown(new, -1, old.stat().st_gid)
+                os.chown(new, old.stat().st_uid, -1)
+        with contextlib.suppress(OSError):  # some mounted drives have no modes
+            shutil.copymode(old, new)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make the new name outlast a power cut, where the system can."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def read_archive(
+    path: str | os.PathLike[str], kind: str, version: int
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Return the header and arrays of a `kind` archive in format `version` or older."""
+    foreign = ValueError(f"{path} is not an afe_jax {kind} file. Check the path.")
+    with open(os.path.expanduser(path), "rb") as file:
+        if not b"PK\x03\x04".startswith(file.read(4)):
+            raise foreign
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if f"{_HEADER}.npy" not in archive.namelist():
+                    raise foreign
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as entries:
+                arrays = dict(entries)
+            header = json.loads(str(arrays.pop(_HEADER)))
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
+            raise _damaged(path, error) from None
+        except ValueError:
+            raise foreign from None
+    if not isinstance(header, dict) or header.get("kind") != kind:
+        raise foreign
+    if not isinstance(header.get("version"), int):
+        raise foreign
+    if header["version"] > version:
+        raise ValueError(
+            f"{path} is in format {header['version']}, newer than this release reads "
+            f"({version}). Upgrade afe-jax."
+        )
+    return _Entries(path, header), _Entries(path, arrays)

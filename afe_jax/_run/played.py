@@ -1,0 +1,198 @@
+"""Rounds of the betting method, whose samples are held until they can be played in order."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.moments import Moments
+from afe_jax._numerics.pytree import jit_arrays
+from afe_jax._run import steps
+from afe_jax._run.rounds import Rounds, SummedRounds, first_state, to_host
+from afe_jax._run.tape import Tape
+from afe_jax.betting.draws import Stage
+from afe_jax.betting.sampler import Sampler
+from afe_jax.betting.state import Round, State
+from afe_jax.result import History
+
+
+class Past(NamedTuple):
+    """A closed round, or with no `round` some rows that were told and never drawn."""
+
+    round: Round | None
+    tape: Tape
+
+
+@dataclasses.dataclass(frozen=True)
+class PlayedRounds(Rounds):
+    loose: dict[int, list[np.ndarray]]  # the open round's samples by arm, in no order yet
+    pinned: Tape  # those of them whose order is fixed, as some have been played
+    sequence: np.ndarray  # the arms of the open round's single draws
+    past: tuple[Past, ...] = ()  # kept only if `read` is set
+    read: Callable[[np.ndarray], np.ndarray] | None = None  # the samples of rows, by their numbers
+
+    @classmethod
+    def unplanned(cls, method: Sampler, keep_history: bool) -> Self:
+        own = {"loose": {}, "pinned": Tape.empty(), "sequence": np.zeros(0, int)}
+        return cls._before_any(method, keep_history, **own)
+
+    @property
+    def received(self) -> np.ndarray:
+        counts = np.bincount(self.pinned.arms, minlength=self.method.problem.n)
+        counts[list(self.loose)] += np.array([sum(map(len, x)) for x in self.loose.values()], int)
+        return counts
+
+    @property
+    def promised(self) -> int:
+        spent = self.state.cursor.taken.sum() - self.state.known
+        return int(spent + self.received.sum() + self.owed.sum())
+
+    @property
+    def is_begun(self) -> bool:
+        return bool(self.loose or self.pinned.arms.size)
+
+    def count(self, arm: int) -> float:
+        start, stop = self.pinned.arms.searchsorted([arm, arm + 1])
+        return stop - start + sum(map(len, self.loose.get(arm, ())))
+
+    def add(self, arms: list[int], pieces: list[Any]) -> None:
+        self.loose.update(
+            {
+                arm: [*self.loose.get(arm, ()), piece]
+                for arm, piece in zip(arms, pieces, strict=True)
+            }
+        )
+
+    def copy(self) -> Self:
+        return replace(self, loose=dict(self.loose))
+
+    def batch(self) -> Moments:
+        return self._values(self.pinned.followed_by(Tape.of(self.loose))).moments(
+            self.method.problem.shape
+        )
+
+    def replan(self) -> Self:
+        """A sequence that is begun is never drawn again: where it stopped depends on its rest."""
+        return (self if self.is_begun else super().replan()).with_request()
+
+    def with_request(self) -> Self:
+        """With the counts that the planned sequence comes to."""
+        taken = self.state.cursor.taken
+        sequence: list[Array] = [np.zeros(0, int)]
+        for stage in self._stages(self.state) if self.running else ():
+            taken = stage.after.taken
+            sequence.append(stage.arms[stage.takes])
+        rounds = self.with_progress(request=taken - self.state.cursor.taken)
+        return replace(rounds, sequence=np.concatenate(sequence))
+
+    def close(self) -> Self:
+        entropy = [*jax.random.key_data(self.method.key).tolist(), int(self.state.cursor.stage)]
+        rng = np.random.default_rng([*entropy, self.pinned.arms.size])
+        tape = self.pinned.followed_by(Tape.of(self.loose).shuffled(rng))
+        rounds = replace(self, loose={}, pinned=tape)
+        if self.owed.any():
+            return rounds._previewed()
+        state, history = to_host(_close(self.method, self._played(self.state, tape), self.history))
+        past = (*self.past, Past(self.state.round, tape)) if self.read else ()
+        rounds = replace(rounds, state=state, history=history, pinned=Tape.empty(), past=past)
+        return rounds.replan()._minding_deadline()
+
+    def with_known(self, tape: Tape) -> Self:
+        """Take in rows that no draw picked, before the open round is shown to anyone."""
+        state = self._knowing(self.state, tape)
+        return replace(self, state=to_host(state), past=(*self.past, Past(None, tape))).replan()
+
+    def replayed(self) -> Self:
+        """Play every recorded round again, as `read` now gives other values."""
+        state, history = first_state(self.method, True)
+        for round, tape in self.past:
+            if round is None:
+                state = self._knowing(state, tape)
+            else:
+                state = self._played(replace(state, round=round), tape)
+                state, history = _close(self.method, state, history)
+        progress = replace(state.progress, rounds=self.state.progress.rounds)
+        state = replace(state, progress=progress, round=self.state.round, supply=self.state.supply)
+        rounds = replace(self, state=to_host(state), history=to_host(history))
+        if not (self.running or self.is_begun):
+            return rounds.replan()
+        rounds = rounds.with_progress(forecast=self.state.progress.forecast).with_request()
+        if not (rounds.running and self.pinned.arms.size):
+            return rounds
+        return rounds.with_progress(rounds=np.maximum(progress.rounds - 1, 0))._previewed()
+
+    def _previewed(self) -> Self:
+        """With the interval after the draws that have their samples. The rest stay owed."""
+        played = self._played(self.state, self.pinned)
+        if played is self.state:
+            return self
+        state, history = to_host(_close(self.method, played, self.history))
+        request = self.state.progress.request * state.progress.running
+        progress = replace(state.progress, request=request)
+        return replace(self, state=replace(self.state, progress=progress), history=history)
+
+    def _knowing(self, state: State, tape: Tape) -> State:
+        return _take_known(
+            self.method, state, self._values(tape).moments(self.method.problem.shape)
+        )
+
+    def _values(self, tape: Tape) -> Tape:
+        return tape if self.read is None else Tape(tape.arms, self.read(tape.samples.astype(int)))
+
+    def _stages(self, state: State) -> Iterator[Stage]:
+        cursor = state.cursor
+        while np.sum(cursor.taken) < state.round.end:
+            stage = to_host(_draw(self.method, state.round, cursor))
+            cursor = stage.after
+            yield stage
+
+    def _played(self, state: State, tape: Tape) -> State:
+        """The state after the round's draws, up to the first whose sample has not come."""
+        problem, samples = self.method.problem, self._values(tape).samples
+        taken, counts = np.asarray(state.cursor.taken), np.bincount(tape.arms, minlength=problem.n)
+        have, offset = taken + counts, (np.cumsum(counts) - counts - taken).astype(int)
+        for stage in self._stages(state):
+            is_short = (stage.after.taken > have).any()
+            if is_short and not (stage := _cut_short(stage, taken, have)).length:
+                break
+            singles = samples[
+                np.where(stage.takes, offset[stage.arms] + stage.places, 0).astype(int)
+            ]
+            block = None
+            if self.method.has_blocks:
+                sizes = stage.block.astype(int)
+                arms = np.repeat(np.arange(problem.n), sizes)
+                places = np.arange(arms.size) + (offset + taken - np.cumsum(sizes) + sizes)[arms]
+                block = Tape(arms, samples[places.astype(int)]).moments(problem.shape)
+            state = _play(self.method, state, stage, singles, block)
+            taken = np.asarray(stage.after.taken)
+            if is_short:
+                break
+        return state
+
+
+def unplanned_rounds(method: object, keep_history: bool) -> Rounds:
+    kind: Any = PlayedRounds if isinstance(method, Sampler) else SummedRounds
+    return kind.unplanned(method, keep_history)
+
+
+def _cut_short(stage: Stage, taken: np.ndarray, have: np.ndarray) -> Stage:
+    length = (stage.takes & (stage.places >= have[stage.arms])).argmax()  # 0 for a block
+    takes = stage.takes & (np.arange(stage.takes.size) < length)
+    after = replace(stage.after, taken=taken + np.bincount(stage.arms[takes], minlength=taken.size))
+    return replace(stage, length=np.asarray(length), takes=takes, after=after)
+
+
+@jit_arrays
+def _close(method: Sampler, state: State, history: History | None) -> tuple[State, History | None]:
+    state = method.close(state)
+    return state, steps.extend_history(history, state)
+
+
+_draw = jit_arrays(Sampler.draw)
+_play = jit_arrays(Sampler.play)
+_take_known = jit_arrays(Sampler.take_known)

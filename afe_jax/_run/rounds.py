@@ -1,0 +1,206 @@
+"""A run whose samples arrive in pieces, between calls of compiled code."""
+
+import dataclasses
+from dataclasses import replace
+from typing import Any, Self, TypeVar
+
+import jax
+import numpy as np
+
+from afe_jax._numerics.moments import Moments
+from afe_jax._numerics.pytree import copy_arrays, jit_arrays
+from afe_jax._run import steps, summaries
+from afe_jax._run.steps import Method, State, Summed
+from afe_jax._run.summaries import Piece, from_table, to_table
+from afe_jax.result import History, Result, Status
+
+T = TypeVar("T")
+
+PATIENCE = 1e6  # samples without a finite interval, before a run stops to ask
+_PATIENCE_PER_ARM = 100
+_PATIENCE_GROWTH = 8  # times the samples so far, after a finite interval or a resume
+
+
+@dataclasses.dataclass(frozen=True)
+class Rounds:
+    """Every change makes a new one, bar `add`, which is one write. So Ctrl-C tears nothing."""
+
+    method: Any  # a Method
+    state: State  # with a round planned, in NumPy arrays
+    history: History | None
+    deadline: float  # the samples by which an interval must be finite
+
+    @classmethod
+    def _before_any(cls, method: Any, keep_history: bool, **own: Any) -> Self:
+        state, history = first_state(method, keep_history)
+        if isinstance(state.progress.status, jax.core.Tracer):
+            raise TypeError(
+                "Callback and Study run their rounds from Python, so they do not work under jit or "
+                "vmap. Call them directly, or use afe.oracles.Simulator."
+            )
+        deadline = max(PATIENCE, _PATIENCE_PER_ARM * method.problem.n)
+        # The run goes on with f as it is now, whatever becomes of the user's arrays.
+        return cls(copy_arrays(method), to_host(state), to_host(history), deadline, **own)
+
+    @property
+    def received(self) -> np.ndarray:
+        """Each arm's samples in the open round."""
+        raise NotImplementedError
+
+    def count(self, arm: int) -> float:
+        """`received[arm]`, in a time that does not grow with the arms."""
+        raise NotImplementedError
+
+    def add(self, arms: list[int], pieces: list[Piece]) -> None:
+        """Add one piece to each of some distinct arms."""
+        raise NotImplementedError
+
+    def copy(self) -> Self:
+        """One that a later `add` to this one does not change."""
+        raise NotImplementedError
+
+    def close(self) -> Self:
+        """End the round, or as much of it as its samples allow, and plan the next."""
+        raise NotImplementedError
+
+    def batch(self) -> Moments:
+        """The open round's samples."""
+        raise NotImplementedError
+
+    @property
+    def running(self) -> bool:
+        return bool(self.state.progress.running)
+
+    @property
+    def is_paused(self) -> bool:
+        """Whether the run has stopped only to ask if it should go on."""
+        return self.state.progress.status in (Status.UNBOUNDED, Status.NO_VARIATION)
+
+    @property
+    def owed(self) -> np.ndarray:
+        return np.maximum(self.state.progress.request - self.received, 0).astype(np.int64)
+
+    @property
+    def pulls(self) -> np.ndarray:
+        return (self.state.seen.count + self.received).astype(np.int64)
+
+    @property
+    def promised(self) -> int:
+        """The part of the budget that is spent or asked for."""
+        return int(self.pulls.sum() + self.owed.sum())
+
+    def advance(self) -> Self:
+        """Close the round if nothing is owed, and plan the next."""
+        rounds = self
+        while rounds.running and not rounds.owed.any():
+            rounds = rounds.close()
+        return rounds
+
+    def replan(self) -> Self:
+        return replace(self, state=to_host(_plan(self.method, self.state)))
+
+    def reopen(self) -> Self:
+        """Take back a stop, and leave the next round to be planned."""
+        decision = np.zeros_like(self.state.progress.decision)
+        reopened = self.with_progress(status=np.int32(Status.RUNNING), decision=decision)
+        return reopened._with_more_patience()
+
+    def with_progress(self, **fields: Any) -> Self:
+        progress = replace(self.state.progress, **fields)
+        return replace(self, state=replace(self.state, progress=progress))
+
+    def stopped(self, status: Status) -> Self:
+        request = np.zeros_like(self.state.progress.request)
+        return self.with_progress(status=np.int32(status), request=request)
+
+    def result(self, fault: Status | None = None) -> Result:
+        """The last closed round's interval. The open round's samples count in pulls and means."""
+        state = replace(self.state, seen=self.state.seen.merge(self.batch()))
+        if fault is not None:
+            state = replace(state, progress=state.progress.without_interval(np.int32(fault)))
+        return _summarize(self.method, state, self.history)
+
+    def _minding_deadline(self) -> Self:
+        is_narrowing = getattr(self.method, "is_narrowing", lambda state: True)
+        if self.state.progress.is_bounded and is_narrowing(self.state):
+            return self._with_more_patience()
+        is_late = self.running and self.pulls.sum() >= self.deadline
+        return self.stopped(Status.UNBOUNDED) if is_late else self
+
+    def _with_more_patience(self) -> Self:
+        deadline = _PATIENCE_GROWTH * float(self.pulls.sum())
+        return replace(self, deadline=max(self.deadline, deadline))
+
+
+@dataclasses.dataclass(frozen=True)
+class SummedRounds(Rounds):
+    """For a method that needs only each arm's summary."""
+
+    table: np.ndarray  # a column for each arm: the summary of its samples this round
+
+    @classmethod
+    def unplanned(cls, method: Method, keep_history: bool) -> Self:
+        return cls._before_any(method, keep_history, table=_empty_table(method))
+
+    @property
+    def received(self) -> np.ndarray:
+        return self.table[0]
+
+    def count(self, arm: int) -> float:
+        return self.table[0, arm]
+
+    def add(self, arms: list[int], pieces: list[Piece]) -> None:
+        each, sample = list(map(summaries.summarize, pieces)), self.method.problem.sample
+        if len(arms) == 1 and sample.is_scalar and not self.table[0, arms[0]]:  # as most calls are
+            self.table[:, arms[0]] = each[0]
+            return
+        added = to_table(each)
+        if self.table[0, arms].any():
+            parts = summaries.merge(*(from_table(x, sample) for x in (self.table[:, arms], added)))
+            added = np.hstack([part.reshape(len(arms), -1) for part in parts]).T
+        self.table[:, arms] = added
+
+    def copy(self) -> Self:
+        return replace(self, table=self.table.copy())
+
+    def close(self) -> Self:
+        state, request = self.state, self.state.progress.request
+        # A summary may bring more than was asked for. A shortfall changes no weight.
+        if (self.received > request).any():
+            state = _bet_again(self.method, state, np.maximum(self.received, request))
+        state, history = to_host(_update(self.method, state, self.history, self.batch()))
+        closed = replace(self, state=state, history=history, table=_empty_table(self.method))
+        return closed.replan()._minding_deadline()
+
+    def batch(self) -> Moments:
+        problem = self.method.problem
+        batch = summaries.as_moments(from_table(self.table, problem.sample))
+        return batch if problem.noise.needs_squares else replace(batch, sum_squares=None)
+
+
+def to_host(tree: T) -> T:
+    return jax.tree.map(np.asarray, tree)
+
+
+def _empty_table(method: Method) -> np.ndarray:
+    n, d = method.problem.n, method.problem.sample.size
+    return np.vstack([np.zeros((1 + d + d * d, n)), np.full((2 * d, n), np.nan)])
+
+
+@jit_arrays
+def first_state(method: Any, keep_history: bool) -> tuple[State, History | None]:
+    history = steps.start_history(method.problem) if keep_history else None
+    return method.start(), history
+
+
+@jit_arrays
+def _update(
+    method: Summed, state: State, history: History | None, batch: Moments
+) -> tuple[State, History | None]:
+    state = steps.update(method, state, batch)
+    return state, steps.extend_history(history, state)
+
+
+_bet_again = jit_arrays(lambda method, state, counts: method.bet_again(state, counts))
+_plan = jit_arrays(steps.plan)
+_summarize = jit_arrays(steps.summarize)

@@ -1,0 +1,215 @@
+"""Turns the samples that a user hands over into checked statistics, in the problem's units."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from afe_jax._inputs import checks, columns, keys, labels
+from afe_jax._inputs.layout import Layout
+from afe_jax._inputs.units import SQUARABLE
+from afe_jax._numerics.moments import Moments
+from afe_jax._problem.problem import Problem
+from afe_jax.noise.base import excludes
+from afe_jax.noise.sub_gaussian import as_covariance
+from afe_jax.result import Status
+
+
+class BrokenAssumption(ValueError):
+    """A sample that the declared noise rules out."""
+
+    def __init__(self, message: str, status: Status = Status.NONFINITE) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class Summary(NamedTuple):
+    """Some samples of one arm."""
+
+    size: Any
+    mean: Any  # () or (d,)
+    sum_squares: Any  # () or (d, d)
+    least: Any  # like the mean; NaN where it is not known
+    most: Any
+
+
+Piece = np.ndarray | Summary
+
+
+def as_samples(problem: Problem, arm: int, samples: object) -> np.ndarray:
+    """One sample or many, as rows in flat form."""
+    rows = columns.as_rows(f"The samples of arm {arm}", samples, problem.sample)
+    return problem.units.of_samples(rows)
+
+
+def check_samples(problem: Problem, arm: int, samples: np.ndarray) -> None:
+    least, most = samples.min(axis=0), samples.max(axis=0)
+    limits = problem.noise.limits()
+    low, high = (-SQUARABLE, SQUARABLE) if limits is None else (limits[0][arm], limits[1][arm])
+    if samples.ndim > 1 or not max(low, -SQUARABLE) <= least <= most <= min(high, SQUARABLE):
+        for extreme in (least, most):
+            _check_sample(problem, arm, extreme, f"Arm {arm}")
+
+
+def check_rows(problem: Problem, arms: np.ndarray, names: np.ndarray, samples: np.ndarray) -> None:
+    """The same for a sample of each of some named rows."""
+    table = samples.reshape(len(samples), problem.sample.size)
+    if (is_missing := ~np.isfinite(table).all(axis=1)).any():
+        raise ValueError(
+            f"{is_missing.sum():,} of {len(names):,} rows have a missing or infinite value; the "
+            f"first is {keys.show(names[is_missing][0])}. Tell the other rows, and call "
+            "close_round() to go on without these."
+        )
+    is_bad = np.abs(table) > SQUARABLE
+    if (limits := problem.noise.limits()) is not None:
+        low, high = (np.asarray(end)[arms] for end in limits)
+        is_bad |= excludes((low, high), samples).reshape(table.shape)
+    for row in np.flatnonzero(is_bad.any(axis=1))[:1]:
+        _check_sample(problem, arms[row], samples[row], f"Row {keys.show(names[row])}")
+
+
+def size_of(piece: Piece) -> int:
+    return piece.size if isinstance(piece, Summary) else len(piece)
+
+
+def summarize(samples: Piece) -> Summary:
+    if isinstance(samples, Summary):
+        return samples
+    least, most = samples.min(axis=0), samples.max(axis=0)
+    mean = (samples.sum(axis=0) / len(samples)).clip(least, most)
+    deviations = samples - mean
+    return Summary(len(samples), mean, deviations.T @ deviations, least, most)
+
+
+def merge(old: Summary, new: Summary) -> Summary:
+    """Pool summaries whose fields have a leading axis."""
+    both = as_moments(old).merge(as_moments(new))
+    ends = np.fmin(old.least, new.least), np.fmax(old.most, new.most)
+    return Summary(both.count, both.mean, both.products, *ends)
+
+
+def pool(pieces: list[Piece]) -> Summary:
+    each = [Summary(*(np.asarray(x, float)[None] for x in summarize(piece))) for piece in pieces]
+    size, *rest = (field[0] for field in functools.reduce(merge, each))
+    return Summary(int(size), *rest)
+
+
+def as_moments(summary: Summary) -> Moments:
+    count, mean, squares, *extremes = summary
+    return Moments(count=count, mean=mean, sum_squares=squares, extremes=tuple(extremes))
+
+
+def from_summary(problem: Problem, arm: int, count: int, mean: Any, variance: Any) -> Summary:
+    is_sorted, in_units = (
+        problem.sample.was_sorted and columns.is_sorted(mean),
+        problem.units.of_samples,
+    )
+    reported = _as_one(problem, f"The mean of arm {arm}", mean, checks.finite)
+    mean = in_units(reported)
+    _check_sample(problem, arm, mean, f"Arm {arm}")
+    most = problem.noise.most_squares(arm, count, mean)
+    if count == 1:
+        squares = 0 * mean
+    elif variance is None:
+        if most is None:
+            model = type(problem.noise).__name__
+            raise ValueError(f"Arm {arm} has {model} noise, so give its variance too.")
+        squares = most
+    else:
+        name, size = f"The variance of arm {arm}", problem.sample.size
+        if not problem.sample.is_scalar and np.shape(variance) == (size, size):
+            labels.warn_if_plain(name, variance, problem.sample.names, is_sorted)
+            matrix = as_covariance(labels.match_values(name, variance, problem.sample.names), name)
+            _check_variance(problem, arm, count, reported, matrix.diagonal())
+            squares = in_units(in_units(matrix)) * (count - 1)
+            return Summary(count, mean, squares, mean * np.nan, mean * np.nan)
+        variance = _as_one(problem, name, variance, checks.nonnegative)
+        _check_variance(problem, arm, count, reported, variance)
+        squares = in_units(in_units(variance)) * (count - 1)
+        if not (squares < SQUARABLE**2).all():
+            raise BrokenAssumption(f"Arm {arm} has samples too large to square. Use a larger unit.")
+    # Without the products of different values, assume the worst: C ≤ d·diag(C).
+    squares = squares if squares.ndim == 0 else np.diag(squares.size * squares)
+    return Summary(count, mean, squares, mean * np.nan, mean * np.nan)
+
+
+def _as_one(problem: Problem, name: str, value: Any, holds: Any) -> Any:
+    if problem.sample.is_scalar:
+        return checks.as_scalar(name, value, holds)
+    rows = columns.as_rows(name, value, problem.sample)
+    if len(rows) != 1:
+        raise ValueError(f"{name} must have {problem.sample.describe()}, like one sample.")
+    return checks.as_array(name, rows[0], holds)
+
+
+def _check_variance(problem: Problem, arm: int, count: int, mean: Any, variance: Any) -> None:
+    """Refuse a variance that no samples in the range could have, however it was rounded."""
+    if (limits := problem.noise.limits()) is None:
+        return
+    low, high = (problem.units.as_samples(limit[arm]) for limit in limits)
+    if (variance * (count - 1) <= count * (mean - low) * (high - mean) * (1 + 1e-3)).all():
+        return
+    nearest = np.clip((low + high) / 2, mean - _last_digit(mean), mean + _last_digit(mean))
+    most = count / (count - 1) * np.maximum((nearest - low) * (high - nearest), 0)
+    deviation = np.sqrt(variance)  # reports print this more often
+    least = np.minimum(variance - _last_digit(variance), (deviation - _last_digit(deviation)) ** 2)
+    if (least > most * (1 + 1e-3)).any():
+        raise BrokenAssumption(
+            f"Arm {arm} has variance {variance}, but {count} samples with mean {mean} in its "
+            f"declared range have at most {most}. Check the summary and the range.",
+            Status.OUT_OF_RANGE,
+        )
+
+
+@np.vectorize(otypes=[float])
+def _last_digit(value: float) -> float:
+    """The place of a number's last decimal digit, if it has two at least."""
+    digits, exponent = np.format_float_scientific(value, precision=12, trim="0").split("e")
+    return 10.0 ** (int(exponent) - len(digits.partition(".")[2])) if value else 0.005
+
+
+def _check_sample(problem: Problem, arm: int, value: Any, who: str) -> None:
+    limits = problem.noise.limits()
+    for place, number in enumerate(np.ravel(value).tolist()):
+        where = (arm,) if problem.sample.is_scalar else (arm, place)
+        if not math.isfinite(number):
+            raise BrokenAssumption(
+                f"{who} has a sample that is missing, NaN or infinite"
+                f"{_in_column(problem, place)}. Measure it again, or leave it out."
+            )
+        if limits is not None and excludes(ends := (limits[0][where], limits[1][where]), number):
+            number, low, high = problem.units.as_samples(np.array([number, *ends])).tolist()
+            raise BrokenAssumption(
+                f"{who} has the value {number}{_in_column(problem, place)}, outside its "
+                f"declared range [{low}, {high}]. Check the value, or start "
+                "again with a wider afe.noise.Bounded.",
+                Status.OUT_OF_RANGE,
+            )
+        if abs(number) > SQUARABLE:
+            raise BrokenAssumption(f"{who} has samples too large to square. Use a larger unit.")
+
+
+def _in_column(problem: Problem, place: int) -> str:
+    return "" if problem.sample.is_scalar else f" in column {problem.sample.names[place]!r}"
+
+
+def to_table(summaries: list[Summary]) -> np.ndarray:
+    """A column for each summary, with its fields one below the other."""
+    fields = (
+        np.array(field, float).reshape(len(summaries), -1) for field in zip(*summaries, strict=True)
+    )
+    return np.hstack(list(fields)).T
+
+
+def from_table(table: np.ndarray, sample: Layout) -> Summary:
+    """The inverse of `to_table`, as one summary whose fields have a leading axis."""
+    d, shape = sample.size, (table.shape[1], *sample.shape)
+    count, mean, squares, least, most = np.split(table.T, np.cumsum([1, d, d * d, d]), axis=1)
+    return Summary(
+        count[:, 0],
+        mean.reshape(shape),
+        squares.reshape(shape + sample.shape),
+        least.reshape(shape),
+        most.reshape(shape),
+    )

@@ -1,0 +1,1 @@
+"""`Study`: its ledger, reserve, items and file."""

@@ -1,0 +1,229 @@
+"""The saved form of a study, which docs/files.md describes."""
+
+import contextlib
+import os
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from afe_jax import noise as noise_models
+from afe_jax._inputs import labels
+from afe_jax._inputs.keys import as_keys
+from afe_jax._inputs.layout import SCALAR, Layout
+from afe_jax._inputs.objective import Function, bind
+from afe_jax._inputs.prior import Prior
+from afe_jax._inputs.units import Units
+from afe_jax._numerics.pytree import is_array
+from afe_jax._run import files
+from afe_jax._run.played import unplanned_rounds
+from afe_jax._study import entries, probes
+from afe_jax._study.ledger import Ledger
+from afe_jax._study.metric import by_item
+from afe_jax._study.settings import Settings
+from afe_jax.bounds import Bounds, Interval, Lipschitz, ProjectedGradient
+from afe_jax.noise.base import Noise, as_noise
+
+FORMAT = 3
+_LARGE = 1000
+
+_BOUNDS = {kind.__name__: kind for kind in (ProjectedGradient, Lipschitz, Interval)}
+_GOALS = ("epsilon", "rtol", "tau")
+_SINCE_FORMAT_2 = ("guarantee", "target_rounds", "min_batch")
+_CONTAINERS = {"list": list, "tuple": tuple}
+
+Path = str | os.PathLike[str]
+
+
+def save(path: Path, settings: Settings, ledger: Ledger) -> None:
+    rounds, method = ledger.rounds, ledger.rounds.method
+    problem, args, bounds = method.problem, settings.args, settings.bounds or ProjectedGradient()
+    noise = getattr(problem.noise, "declared", problem.noise)
+    noise = noise.in_units(1 / problem.units.sample) if problem.units else noise
+    saves_args = all(is_array(arg) and getattr(arg.dtype, "kind", "V") in "biufc" for arg in args)
+    options = {name: np.asarray(value) for name, value in vars(bounds).items() if value is not None}
+    saves_bounds = type(bounds) in _BOUNDS.values() and all(
+        value.dtype.kind in "biuf" and value.size == 1 for value in options.values()
+    )
+    header = {
+        "n": problem.n,
+        "method": method.name,
+        "side": settings.side,
+        "groups": settings.prior and settings.prior.group_count,
+        "like": _describe(problem.sample.treedef.unflatten(map(np.zeros, problem.sample.shapes))),
+        "allocation": settings.allocation,
+        "noise": _name_of(noise),
+        "bounds": type(bounds).__name__ if saves_bounds else None,
+        "args": len(args) if saves_args else None,
+        "affine": problem.f.structure.affine,
+        "encloses": problem.encloses,
+        "delta": float(problem.delta),
+        "guarantee": problem.guarantee,
+        "max_pulls": _as_number(problem.max_pulls),
+        "target_rounds": _as_number(method.schedule.target_rounds),
+        "min_batch": _as_number(method.schedule.min_batch),
+        "seed": ledger.reserve.seed,
+        "was_asked": ledger.was_asked,
+        "units": [float(x) for x in vars(problem.units).values()] if problem.units else None,
+        "deadline": rounds.deadline,
+    }
+    for name, value in method.goal.settings(problem).items():
+        header[name] = (
+            None if value is None else np.asarray(problem.f.outputs.flatten(value)).tolist()
+        )
+    if header["bounds"]:
+        header["bounds_options"] = {name: value.item() for name, value in options.items()}
+    optional = {
+        "sizes": problem.sampling.sizes,
+        "labels": None if settings.labels is None else as_keys(settings.labels),
+        "prior.predictions": settings.prior and settings.prior.predictions,
+        "prior.groups": settings.prior and settings.prior.groups,
+    }
+    arrays = {
+        "costs": method.schedule.costs,
+        **probes.take(problem, getattr(rounds.state, "anchor", None)),
+        **{name: value for name, value in optional.items() if value is not None},
+        **{f"noise.{name}": value for name, value in _fields_of(noise, header["noise"]).items()},
+        **{f"args.{index}": arg for index, arg in enumerate(args) if saves_args},
+        **entries.name_entries(ledger),
+    }
+    # Ranges, costs and sizes are often one number for all of a million items.
+    same = {k: x for k, x in arrays.items() if np.size(x) > _LARGE and np.all(x == np.ravel(x)[0])}
+    header["repeated"] = {name: np.shape(x) for name, x in same.items()}
+    arrays |= {name: np.ravel(x)[0] for name, x in same.items()}
+    files.write_archive(path, "study", FORMAT, header, arrays)
+
+
+def load(
+    path: Path,
+    f: Function,
+    args: object,
+    bounds: Bounds | None,
+    noise: Noise | None,
+    like: Layout | None,
+) -> tuple[Settings, Ledger]:
+    header, arrays = files.read_archive(path, "study", FORMAT)
+    for name, shape in header.get("repeated", {}).items():
+        arrays[name] = np.full(shape, arrays[name])
+    if args is None and header["args"] is None:
+        raise ValueError(f"The args of {path} were not plain arrays. Give them again: args=...")
+    if bounds is None and header["bounds"] is None:
+        raise ValueError(f"{path} was run with your own Bounds or optimizer. Give bounds= again.")
+    if bounds is not None and header["bounds"] not in (None, type(bounds).__name__):
+        raise ValueError(f"{path} was run with {header['bounds']} bounds. Leave bounds= out.")
+    if noise is None and header["noise"] is None:
+        raise ValueError(f"{path} was run with your own noise model. Give it again: noise=...")
+    if args is None:
+        args = tuple(arrays[f"args.{index}"] for index in range(header["args"]))
+    elif header.get("groups"):
+        with warnings.catch_warnings(action="ignore"):  # the probes check their order
+            args = by_item("args", args, None, arrays["items.names"])
+    prior = header.get("groups") and Prior(
+        arrays.get("prior.predictions"), arrays["prior.groups"], header["groups"]
+    )
+    sample = _read_layout(path, header, like)
+    if header["noise"]:
+        noise = _read_noise(header["noise"], arrays, sample)
+    optional: dict[str, Any] = {name: header.get(name) for name in _SINCE_FORMAT_2}
+    units = header.get("units") and Units(
+        sample=np.array(header["units"][0]), value=np.array(header["units"][1])
+    )
+    settings = Settings(
+        f=f,
+        args=args,
+        bounds=bounds or _BOUNDS[header["bounds"]](**header["bounds_options"]),
+        n=header["n"],
+        sample=sample,
+        labels=arrays.get("labels"),
+        noise=as_noise(noise),
+        sizes=arrays.get("sizes"),
+        costs=arrays["costs"],
+        units=units,
+        method=header.get("method", "anytime"),
+        side=header.get("side", "both"),
+        seed=header.get("seed", 0),
+        prior=prior,
+        has_rows="items.arm" in arrays,
+        **optional,
+        **{name: header[name] for name in ("allocation", "delta", "max_pulls", *_GOALS)},
+    )
+    settings = settings._replace(args=labels.match_all("args", args, settings.labels, settings.n))
+    with probes.as_mismatch(path):
+        settings = settings.bound()
+        objective = bind(settings.f, settings.n)
+        if objective.outputs.shape != arrays["probe.values"].shape[1:]:
+            raise ValueError(f"f returns {objective.outputs.describe()}.")
+    # An f that was not known to be affine has spent part of δ on a region, and must go on so.
+    structure = objective.structure._replace(affine=objective.structure.affine and header["affine"])
+    was_searched = not header.get("encloses", header["affine"]) and settings.method == "anytime"
+    if was_searched:  # a proof may not inherit a search's interval
+        structure = structure._replace(quadratic=False, ratio=False)
+    goals = {
+        k: objective.outputs.unflatten(np.array(header[k])) for k in _GOALS if header[k] is not None
+    }
+    settings = settings._replace(f=replace(objective, structure=structure), **goals)
+    with probes.as_mismatch(path) if settings.method == "betting" else contextlib.nullcontext():
+        rounds = unplanned_rounds(settings.algorithm(), keep_history=True)
+    probes.compare(path, rounds.method.problem, arrays)
+    return settings, entries.fill(rounds, header, arrays)
+
+
+def _as_number(value: Any) -> float | None:
+    return None if value is None else float(value)
+
+
+def _name_of(noise: Noise) -> str | None:
+    """The name of the package's own model, if that is all there is to this one."""
+    for kind in type(noise).__mro__:
+        if getattr(noise_models, kind.__name__, None) is kind and kind is not Noise:
+            return kind.__name__
+        if any(hasattr(Noise, name) for name in vars(kind) if not name.startswith("__")):
+            break
+    return None
+
+
+def _fields_of(noise: Noise, name: str | None) -> dict[str, Any]:
+    """Those that the package's own model has, without any that a subclass adds."""
+    if name is None:
+        return {}
+    kind = getattr(noise_models, name)
+    own = {k: x for k, x in vars(noise).items() if k in kind.parameters or hasattr(kind, k)}
+    return {field: value for field, value in own.items() if value is not None}
+
+
+def _read_noise(name: str, arrays: dict[str, np.ndarray], sample: Layout) -> Any:
+    noise = object.__new__(getattr(noise_models, name))
+    for field, value in _with_prefix(arrays, "noise."):
+        setattr(noise, field, sample.unflatten(value) if field in noise.parameters else value)
+    return noise
+
+
+def _with_prefix(arrays: dict[str, np.ndarray], prefix: str) -> Iterator[tuple[str, np.ndarray]]:
+    return ((k.removeprefix(prefix), x) for k, x in arrays.items() if k.startswith(prefix))
+
+
+def _describe(example: Any) -> Any:
+    """An example as JSON, with a null for any container that JSON cannot name."""
+    if isinstance(example, np.ndarray):
+        return {"shape": example.shape}
+    if type(example) is dict and all(type(key) in (str, int) for key in example):
+        return {"dict": [[key, _describe(part)] for key, part in example.items()]}
+    if type(example) in _CONTAINERS.values():
+        return {type(example).__name__: list(map(_describe, example))}
+    return None
+
+
+def _read_layout(path: Path, header: dict[str, Any], like: Layout | None) -> Layout:
+    def example(description: Any) -> Any:
+        if description is None:
+            raise ValueError(f"The samples of {path} are of a class of your own. Give like= again.")
+        ((kind, parts),) = description.items()
+        if kind == "shape":
+            return np.zeros(parts)
+        if kind == "dict":
+            return {key: example(part) for key, part in parts}
+        return _CONTAINERS[kind](map(example, parts))
+
+    return SCALAR if header["version"] == 1 else like or Layout.of(example(header["like"]))

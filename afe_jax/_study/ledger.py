@@ -1,0 +1,210 @@
+"""All that changes in a study, and how told samples move from the reserve into rounds."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from afe_jax._run.played import PlayedRounds
+from afe_jax._run.rounds import Rounds
+from afe_jax._run.summaries import Piece
+from afe_jax._run.tape import Tape
+from afe_jax._study.items import GIVEN_UP, PLAYED_BLIND, TOLD, UNASKED, Items, refuse
+from afe_jax._study.reserve import Reserve
+from afe_jax.result import Status
+
+
+class Ledger(NamedTuple):
+    """A study swaps one of these for the next in one write, so that Ctrl-C tears nothing.
+
+    Where rows are played, the reserve and the rounds hold their numbers, and `items` their values.
+    """
+
+    rounds: Rounds
+    reserve: Reserve
+    items: Items | None
+    was_asked: bool  # whether the user has been shown the open round, or has begun to fill it
+
+    @property
+    def owed(self) -> np.ndarray:
+        """Less the rows that were given up."""
+        owed = self.rounds.owed
+        if self.items is None or not self.items.given_up.size:
+            return owed
+        return np.minimum(owed, self.items.available(owed.size))
+
+    @property
+    def shown(self) -> Rounds:
+        """A study that lacks only rows that never came has stopped, until they do."""
+        is_stalled = self.rounds.running and not self.owed.any()
+        return self.rounds.stopped(Status.BUDGET_EXHAUSTED) if is_stalled else self.rounds
+
+    def settled(self) -> "Ledger":
+        """With the reserve spent on what is owed, and every complete round closed."""
+        ledger = self._replace(reserve=self.reserve.sealed()) if self.reserve.fresh else self
+        while ledger.rounds.running:
+            ledger = ledger._replanned()._filled()._with_stand_ins()
+            rounds = ledger.rounds
+            if not rounds.running or ledger.owed.any():
+                break
+            if rounds.owed.any() and not rounds.received.any():
+                break
+            ledger = ledger._closed()
+        return ledger
+
+    def asking(self) -> tuple["Ledger", np.ndarray]:
+        """With the rows that are due marked as asked for, and those rows."""
+        assert self.items is not None
+        rows = self.items.due(self.rounds.owed)
+        if self._is_by_item:  # in the order of the draws, so that a batch cut short can be played
+            rows = self._sequence[np.isin(self._sequence, rows)]
+        else:  # not by arm, so that it still has some of each
+            rows = np.random.default_rng(self.reserve.seed).permutation(rows)
+        return self.with_items(self.items.asking(rows))._replace(was_asked=True), rows
+
+    def with_rows(self, rows: np.ndarray, values: np.ndarray, are_earlier: bool) -> "Ledger":
+        ledger, everything = self, rows
+        while rows.size:
+            assert ledger.items is not None
+            if not (is_asked := are_earlier | (ledger.items.stage[rows] != UNASKED)).any():
+                # A copy of the study, saved or not, would have asked for the same rows.
+                ledger, due = ledger.settled().asking()
+                is_asked = np.isin(rows, due)
+                refuse(
+                    self._names(everything),
+                    np.isin(everything, rows) & ~is_asked.any(),
+                    "not asked for",
+                    "Tell rows from ask_rows(), or pass earlier=True for a random pilot.",
+                )
+            ledger = ledger._told(rows[is_asked], values[is_asked])
+            rows, values = rows[~is_asked], values[~is_asked]
+        return ledger
+
+    def corrected(self, rows: np.ndarray, values: np.ndarray) -> "Ledger":
+        assert self.items is not None
+        if not isinstance(self.rounds, PlayedRounds):
+            raise ValueError(
+                'This study runs method="anytime", which keeps sums and not values. Start a new '
+                "study with the same seed, and tell it the right values."
+            )
+        remedy = "Give their values to tell_rows."
+        refuse(self._names(rows), self.items.stage[rows] != TOLD, "not told yet", remedy)
+        return self.with_items(self.items.with_values(rows, values))._replayed()
+
+    def cut_short(self) -> "Ledger":
+        """Without the rows that are still owed, and with the open round closed on what it has."""
+        ledger, rounds, items = self, self.rounds, self.items
+        has_some = rounds.received.any()
+        if items is not None and rounds.running and (has_some or self.was_asked):
+            items = items.passing_over(rounds.owed)
+            if self._is_by_item and has_some:  # an item that was skipped has no replacement
+                has_come = rounds.received[self._sequence] > 0
+                skipped = (np.cumsum(has_come[::-1])[::-1] > 0) & ~has_come
+                items = items.marked(self._sequence[skipped], GIVEN_UP)
+            ledger = self.with_items(items)._with_stand_ins()
+        if not (rounds.running and has_some):
+            return ledger
+        if isinstance(ledger.rounds, PlayedRounds) and (items is None or not ledger.rounds.loose):
+            return ledger  # samples with no order of their own can be played only as a whole batch
+        return ledger._replace(was_asked=True)._closed()
+
+    def with_items(self, items: Items) -> "Ledger":
+        rounds = self.rounds
+        if isinstance(rounds, PlayedRounds):
+            rounds = replace(rounds, read=items.read)
+        return self._replace(rounds=rounds, items=items)
+
+    @property
+    def _is_by_item(self) -> bool:
+        return self.rounds.method.problem.prior is not None
+
+    @property
+    def _sequence(self) -> np.ndarray:
+        assert isinstance(self.rounds, PlayedRounds)
+        return self.rounds.sequence
+
+    def _names(self, rows: np.ndarray) -> np.ndarray:
+        assert self.items is not None
+        return self.items.names[rows]
+
+    def _told(self, rows: np.ndarray, values: np.ndarray) -> "Ledger":
+        assert self.items is not None
+        is_late, arms = self.items.stage[rows] == PLAYED_BLIND, self.items.arm[rows]
+        pieces = rows if isinstance(self.rounds, PlayedRounds) else values
+        order = np.flatnonzero(~is_late)[np.argsort(arms[~is_late], kind="stable")]
+        fresh = dict(self.reserve.fresh)
+        for arm, own in Tape(arms[order], pieces[order]).by_arm().items():
+            fresh[arm] = [*fresh.get(arm, ()), *own]
+        ledger = self.with_items(self.items.with_values(rows, values))
+        ledger = ledger._replace(reserve=self.reserve._replace(fresh=fresh))
+        return ledger._replayed() if is_late.any() else ledger
+
+    def _replayed(self) -> "Ledger":
+        assert isinstance(self.rounds, PlayedRounds)
+        was_asked = self.was_asked and self.rounds.running
+        return self._replace(rounds=self.rounds.replayed(), was_asked=was_asked)
+
+    def _replanned(self) -> "Ledger":
+        """A round that nobody has seen is planned again if the reserve has grown since."""
+        rounds, schedule = self.rounds, self.rounds.method.schedule
+        if self.was_asked or rounds.received.any():
+            return self
+        if self._is_by_item and self.reserve.held:
+            assert isinstance(rounds, PlayedRounds)
+            rounds = rounds.with_known(Tape.of(self.reserve.held))  # type: ignore[arg-type]
+            return self._replace(rounds=rounds, reserve=self.reserve._replace(held={}))
+        if schedule.target_rounds is None and schedule.min_batch is None:
+            return self
+        told = self._with_supply(0)
+        is_same = np.array_equal(told.state.supply.reserve, rounds.state.supply.reserve)
+        return self if is_same else self._replace(rounds=told.replan())
+
+    def _filled(self) -> "Ledger":
+        rounds, owed = self.rounds, self.rounds.owed
+        if not any(owed[arm] for arm in self.reserve.held):
+            return self
+        spare = float(rounds.method.problem.budget - rounds.promised)
+        reserve, taken = self.reserve.take(owed, rounds.pulls, spare)
+        return self._replace(reserve=reserve)._adding(taken)
+
+    def _with_stand_ins(self) -> "Ledger":
+        """A draw whose arm has no row left to ask for is played at its worst."""
+        items = self.items
+        if items is None or not isinstance(self.rounds, PlayedRounds):
+            return self
+        if not (rows := items.stand_ins(self.rounds.owed - self.owed)).size:
+            return self
+        pieces = Tape(items.arm[rows], rows).by_arm().items()
+        ledger = self._adding([(arm, own) for arm, (own,) in pieces])
+        return ledger.with_items(items.marked(rows, PLAYED_BLIND))
+
+    def _adding(self, pieces: list[tuple[int, Piece]]) -> "Ledger":
+        rounds = self.rounds.copy()
+        for turn in _in_turns(pieces):
+            rounds.add(list(turn), list(turn.values()))
+        return self._replace(rounds=rounds)
+
+    def _closed(self) -> "Ledger":
+        rounds = self._with_supply(not self.was_asked).close()
+        return self._replace(rounds=rounds, was_asked=bool(rounds.received.any()))
+
+    def _with_supply(self, free_rounds: int) -> Rounds:
+        state = self.rounds.state
+        supply = replace(
+            state.supply,
+            reserve=self.reserve.counts(self.rounds.method.problem.n).astype(float),
+            free_rounds=np.int32(state.supply.free_rounds + free_rounds),
+        )
+        return replace(self.rounds, state=replace(state, supply=supply))
+
+
+def _in_turns(taken: list[tuple[int, Piece]]) -> list[dict[int, Piece]]:
+    """Groups in which no arm comes twice."""
+    turns: list[dict[int, Piece]] = []
+    depth: dict[int, int] = {}
+    for arm, piece in taken:
+        depth[arm] = depth.get(arm, -1) + 1
+        if depth[arm] == len(turns):
+            turns.append({})
+        turns[depth[arm]][arm] = piece
+    return turns

@@ -1,0 +1,89 @@
+"""Recognises the f that a study was saved with, by its values and gradients at a few points."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from afe_jax._inputs.objective import Objective
+from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.pytree import jit_arrays
+from afe_jax._problem.problem import Problem
+
+_PROBES = 6
+
+
+def take(problem: Problem, anchor: np.ndarray | None) -> dict[str, Array]:
+    """At the current means, near them, and all over the range; or with no means, in brief."""
+    if anchor is None:
+        return dict(zip(("probe.values", "probe.slopes"), _in_brief(problem)[:2], strict=True))
+    anchor = anchor.ravel()
+    spots = np.random.default_rng(0).uniform(0.05, 0.95, (_PROBES - 1, anchor.size))
+    if (limits := problem.noise.limits()) is not None:
+        low, high = (np.ravel(end) for end in limits)
+        far = low + spots * (high - low)
+    else:
+        far = (spots - 0.5 * (np.arange(_PROBES - 1) % 2)[:, None]) * (1 + 2 * np.abs(anchor))
+    far[0] = anchor + 0.01 * (far[0] - anchor)
+    points = np.vstack([anchor, far])
+    values, gradients = _evaluate(problem.f, points)
+    return {"probe.points": points, "probe.values": values, "probe.gradients": gradients}
+
+
+def compare(path: object, problem: Problem, arrays: dict[str, np.ndarray]) -> None:
+    if "probe.slopes" in arrays:
+        values, slopes, size = _in_brief(problem)
+        slack = max(1e-10, 500 * problem.f.precision) * (size + np.abs(values))
+        with as_mismatch(path):
+            for new, old in ((values, arrays["probe.values"]), (slopes, arrays["probe.slopes"])):
+                if not np.isclose(new, old, 0, np.nan_to_num(slack), equal_nan=True).all():
+                    raise ValueError("Its values or gradients differ.")
+        return
+    points, values, gradients = (arrays[f"probe.{k}"] for k in ("points", "values", "gradients"))
+    new_values, new_gradients = _evaluate(problem.f, points)
+    sizes = np.abs(np.nan_to_num(gradients, posinf=0, neginf=0))
+    # Another machine or JAX release rounds differently.
+    slack = 500 * problem.f.precision
+    value_slack = slack * np.einsum("p...i,pi->p...", sizes, np.abs(points))
+    gradient_slack, rtol = slack * sizes.max(axis=-1, keepdims=True), max(1e-9, slack / 50)
+    with as_mismatch(path):
+        if not (
+            np.isclose(new_values, values, rtol, value_slack, equal_nan=True).all()
+            and np.isclose(new_gradients, gradients, rtol, gradient_slack, equal_nan=True).all()
+        ):
+            raise ValueError("Its values or gradients differ.")
+
+
+@contextlib.contextmanager
+def as_mismatch(path: object) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError, IndexError, KeyError) as error:
+        raise ValueError(
+            f"f does not match the function that {path} was saved with. Give the same f and args: "
+            "the samples so far were weighted for that function."
+        ) from error
+
+
+@jit_arrays
+def _evaluate(f: Objective, points: Array) -> tuple[Array, Array]:
+    return jax.lax.map(lambda y: f.per_output(lambda one: one.value_and_gradient(y)), points)
+
+
+@jit_arrays
+def _in_brief(problem: Problem) -> tuple[Array, Array, Array]:
+    """f at points that need not be saved, its slope in one direction there, and its steepness."""
+    low, high = (jnp.ravel(end) for end in problem.noise.limits() or ())
+    places = jnp.arange(1, low.size + 1)
+
+    def at(step: Array) -> tuple[Array, Array, Array]:
+        spot = (
+            places * step % 1009 + 0.5
+        ) / 1009  # whole numbers, which every machine rounds alike
+        point, direction = low + spot * (high - low), (places * step % 997 + 1) / 997 * (high - low)
+        values, slopes = problem.f.per_output(lambda one: one.value_and_gradient(point))
+        return values, slopes @ direction, jnp.abs(slopes) @ (high - low)
+
+    return jax.lax.map(at, jnp.array([389, 617, 733]))

@@ -1,0 +1,96 @@
+"""A study's arguments, from which its algorithm is built."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from afe_jax._inputs import checks, labels
+from afe_jax._inputs.layout import Layout, check_size
+from afe_jax._inputs.objective import Function, as_args, bind
+from afe_jax._inputs.prior import Prior
+from afe_jax._inputs.units import Units
+from afe_jax._methods import choose_method
+from afe_jax._numerics.pytree import copy_arrays
+from afe_jax._problem.goal import as_goal
+from afe_jax._problem.problem import Problem
+from afe_jax._problem.schedule import Schedule
+from afe_jax.anytime.method import Anytime
+from afe_jax.betting.sampler import Sampler
+from afe_jax.bounds import Bounds
+from afe_jax.noise import Noise
+from afe_jax.oracles.base import Labels, Oracle
+
+
+class _Arms(Oracle):
+    """Describes the arms, and is never drawn from."""
+
+    def __init__(self, settings: "Settings") -> None:
+        self.n, self.noise = checks.as_count("n", settings.n), settings.noise
+        self._layout = settings.sample
+        self._labels = None if settings.labels is None else Labels(settings.labels)
+        self._prior = settings.prior
+        if settings.sizes is not None:
+            sizes = labels.match("sizes", settings.sizes, settings.labels, self.n)
+            self.sizes = checks.as_per_arm("sizes", sizes, checks.positive, self.n)
+            checks.require("sizes", self.sizes, lambda size: size % 1 == 0, "whole numbers")
+
+
+class Settings(NamedTuple):
+    f: Function
+    n: int
+    sample: Layout
+    noise: Noise
+    labels: Any = None
+    sizes: Any = None
+    args: Any = ()
+    bounds: Bounds | None = None
+    costs: Any = None
+    allocation: str = "adaptive"
+    delta: Any = 0.01
+    epsilon: Any = None
+    rtol: Any = None
+    tau: Any = None
+    max_pulls: Any = None
+    guarantee: str | None = None
+    target_rounds: Any = None
+    min_batch: Any = None
+    method: str = "auto"
+    side: str = "both"
+    seed: int = 0
+    prior: Prior | None = None
+    has_rows: bool = False
+    units: Units | None = None
+
+    def bound(self, sizes: object = None) -> "Settings":
+        """With f traced, and `args` as arrays that the user's later changes do not reach."""
+        n = checks.as_count("n", self.n)
+        checks.require_x64()
+        check_size(n, self.sample)
+        args = copy_arrays(as_args(labels.match_all("args", self.args, self.labels, n, sizes)))
+        with labels.explaining(args, self.labels, n):
+            return self._replace(f=bind(self.f, n, args, self.sample), args=args)
+
+    def algorithm(self) -> Anytime | Sampler:
+        problem = Problem(
+            self.f,
+            _Arms(self),
+            delta=self.delta,
+            args=(),
+            bounds=self.bounds,
+            max_pulls=self.max_pulls,
+            allocation=self.allocation,
+            guarantee=self.guarantee,
+            goal=(self.epsilon, self.tau),
+            units=self.units,
+            least_budget=1,
+        )
+        goal = as_goal(problem, self.epsilon, self.rtol, self.tau)
+        if goal.is_decision and self.target_rounds is not None:
+            raise ValueError(
+                "A threshold test cannot plan its rounds ahead. Give min_batch instead."
+            )
+        costs = labels.match("costs", self.costs, self.labels, problem.n)
+        schedule = Schedule(problem.n, costs, self.target_rounds, self.min_batch, is_hosted=True)
+        key = jax.random.key(self.seed % 2**63, impl=checks.KEY_IMPL)
+        rows = {"is_raw": self.has_rows, "may_miss": self.has_rows}
+        return choose_method(self.method, problem, goal, schedule, key, side=self.side, **rows)

@@ -1,0 +1,440 @@
+"""Ask and tell, for samples that are taken elsewhere."""
+
+import functools
+import operator
+import os
+import threading
+from collections.abc import Callable
+from typing import Any, Concatenate, NoReturn, ParamSpec, Self, TypeVar
+
+import numpy as np
+
+from afe_jax._inputs import checks, columns
+from afe_jax._inputs.objective import Function
+from afe_jax._inputs.rows import group_rows, name_rows
+from afe_jax._problem.problem import Problem
+from afe_jax._run import repeats, summaries
+from afe_jax._run.forecast import describe_forecast
+from afe_jax._run.played import PlayedRounds, unplanned_rounds
+from afe_jax._run.refine import refine
+from afe_jax._run.summaries import Piece, size_of
+from afe_jax._study import file
+from afe_jax._study import metric as metrics
+from afe_jax._study.items import Items
+from afe_jax._study.ledger import Ledger
+from afe_jax._study.reserve import Reserve
+from afe_jax._study.settings import Settings
+from afe_jax.bounds import Bounds
+from afe_jax.noise import Noise
+from afe_jax.result import Result, Status, warn_on_fault
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_GOALS = Settings._field_defaults.keys() - {"sizes", "labels", "units", "prior", "has_rows", "side"}
+
+
+def _locked(method: Callable[Concatenate["Study", P], T]) -> Callable[Concatenate["Study", P], T]:
+    """Threads take turns, so that none writes over what another told."""
+
+    @functools.wraps(method)
+    def call(self: "Study", /, *args: P.args, **keywords: P.kwargs) -> T:
+        with self._lock:
+            return method(self, *args, **keywords)
+
+    return call
+
+
+class Study:
+    """An estimate, or with `tau` a threshold test, whose samples you take yourself.
+
+    Args:
+        n: the number of arms.
+        noise: what is assumed of one sample.
+        sizes: if the arms are finite, the items in each. Tell each item at most once, picked at
+            random; `from_rows` does that for you.
+        like: an example of one sample, if it has several values: an array, a dict, or a frame.
+        seed: of the study's own random choices.
+        method: "anytime", which "auto" means here, or "betting", which takes no summaries.
+
+    The other arguments are those of `afe.estimate` and `afe.threshold`.
+
+    >>> import numpy as np, afe_jax as afe
+    >>> rng, rates = np.random.default_rng(0), [0.1, 0.3]
+    >>> study = afe.Study(lambda p: p.mean(), 2, noise=afe.noise.Bounded(0, 1), epsilon=0.01)
+    >>> while not study.done:
+    ...     for arm, count in enumerate(study.ask()):
+    ...         study.tell(arm, rng.random(count) < rates[arm])
+    >>> round(float(study.result.value), 1)
+    0.2
+    """
+
+    def __init__(
+        self,
+        f: Function,
+        n: int,
+        noise: Noise,
+        *,
+        epsilon: object = None,
+        rtol: object = None,
+        tau: object = None,
+        delta: object = 0.01,
+        args: object = (),
+        bounds: Bounds | None = None,
+        max_pulls: object = None,
+        costs: object = None,
+        allocation: str = "adaptive",
+        sizes: object = None,
+        like: object = 0.0,
+        guarantee: str | None = None,
+        target_rounds: object = None,
+        min_batch: object = None,
+        seed: int = 0,
+        method: str = "auto",
+    ) -> None:
+        options = {name: value for name, value in locals().items() if name in Settings._fields}
+        self._begin(Settings(sample=columns.as_example("like", like), **options))
+
+    @classmethod
+    def from_rows(
+        cls,
+        f: Function,
+        arms: object,
+        noise: Noise,
+        seed: int = 0,
+        *,
+        like: object = 0.0,
+        **goal: Any,
+    ) -> Self:
+        """A study of items that await their values, such as rows to be labelled.
+
+        `arms` has each item's label. The arms of μ are those labels, sorted, as in `labels`. The
+        study shuffles the items by `seed`, and keeps track of them: use `ask_rows` and `tell_rows`.
+        `goal` takes the other keywords of `Study`.
+
+        >>> import numpy as np, afe_jax as afe
+        >>> is_spam, folder = np.arange(9000) % 10 == 0, np.arange(9000) % 3
+        >>> study = afe.Study.from_rows(np.mean, folder, afe.noise.Bounded(0, 1), epsilon=0.03)
+        >>> while not study.done:
+        ...     rows = study.ask_rows()
+        ...     study.tell_rows(rows, is_spam[rows])
+        >>> round(float(study.result.value), 1)
+        0.1
+        """
+        _check_keywords("from_rows", goal)
+        labels, arm, sizes = group_rows(arms)
+        sample, study = columns.as_example("like", like), cls.__new__(cls)
+        settings = Settings(f, labels.size, sample, noise, labels, sizes, seed=seed, **goal)
+        study._begin(settings, name_rows(arms, arm.size), arm)
+        return study
+
+    @classmethod
+    def from_metric(
+        cls,
+        metric: Function,
+        items: object,
+        noise: Noise,
+        predictions: object = None,
+        groups: object = None,
+        side: str = "both",
+        *,
+        like: object = 0.0,
+        **goal: Any,
+    ) -> Self:
+        """A study of `metric(values, *args)`, written as if every item's value were known.
+
+        Each item is an arm, and is drawn with a chance of about |∇ᵢmetric|·σᵢ. The interval is
+        proved for a metric that is affine in the values, or a ratio of two such. Any other takes
+        `guarantee="normal"`. Use `ask_rows` and `tell_rows`.
+
+        Args:
+            items: a frame, column or index that names the items, or their number.
+            noise: `afe.noise.Bounded`, with the range of a value.
+            predictions: a guess at each value, such as a model's score. It is recalibrated as
+                values come, and a bad one costs width but never coverage.
+            groups: labels of items that are likely to be alike.
+            side: "upper" or "lower" to bound the metric on that side alone. `epsilon` is then the
+                distance from `value` to that bound.
+            goal: the other keywords of `Study`. `costs` are by item.
+
+        >>> import numpy as np, afe_jax as afe
+        >>> score = np.linspace(0, 1, 5000) ** 8
+        >>> is_spam = np.random.default_rng(0).random(5000) < score
+        >>> recall = lambda is_spam, flagged: (is_spam * flagged).sum() / is_spam.sum()
+        >>> study = afe.Study.from_metric(
+        ...     recall, 5000, afe.noise.Bounded(0, 1), score, args=(score > 0.5,), max_pulls=500
+        ... )
+        >>> while not study.done:
+        ...     rows = study.ask_rows()
+        ...     study.tell_rows(rows, is_spam[rows])
+        >>> bool(study.result.low <= recall(is_spam, score > 0.5) <= study.result.high)
+        True
+        """
+        _check_keywords("from_metric", goal)
+        names, study = metrics.name_items(items), cls.__new__(cls)
+        sample = columns.as_example("like", like)
+        settings = Settings(metric, names.size, sample, noise, sizes=1, side=side, **goal)
+        settings = metrics.for_items(settings, items, names, predictions, groups)
+        study._begin(settings, names, np.arange(names.size))
+        return study
+
+    @property
+    def done(self) -> bool:
+        """Whether the study has stopped; `result.status` says why."""
+        return not self._current().shown.running
+
+    @property
+    def result(self) -> Result:
+        """The interval after the last complete round, with its history. Read it at any time."""
+        return self._current().shown.result()
+
+    @property
+    def reserve(self) -> np.ndarray:
+        """Each arm's samples that were told beyond what was owed. Later rounds use them first."""
+        with self._lock:
+            return self._current().reserve.counts(self._problem.n)
+
+    @property
+    def labels(self) -> np.ndarray:
+        """The arms' labels, in the order of μ."""
+        if self._problem.prior is not None:
+            return self._items().names
+        labels = self._settings.labels
+        return np.arange(self._problem.n) if labels is None else labels
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Each arm's share of the items, in the order of `labels`."""
+        if (sizes := self._problem.sampling.sizes) is None:
+            raise ValueError("This study's arms have no sizes. Give sizes=, or use from_rows.")
+        return np.asarray(sizes / sizes.sum())
+
+    @_locked
+    def ask(self) -> np.ndarray:
+        """The samples of each arm still owed this round; zeros once the study is done."""
+        self._ledger = self._current()._replace(was_asked=True)
+        return self._ledger.owed
+
+    @_locked
+    def tell(self, arm: int, samples: object) -> None:
+        """Add samples of one arm. What is not owed goes to the reserve, as earlier data does.
+
+        Tell every sample that you took: leaving out odd ones voids the guarantee.
+        """
+        arm = self._as_arm(arm)
+        samples = summaries.as_samples(self._problem, arm, samples)
+        if len(samples):
+            summaries.check_samples(self._problem, arm, samples)
+            digest = repeats.digest_whole(arm, samples)
+            if digest in self._ledger.reserve.digests:
+                raise ValueError(
+                    f"These {len(samples):,} samples of arm {arm} were told before, in the same "
+                    "order. Tell each sample once; the study is unchanged."
+                )
+            self._add(arm, samples)
+            if digest is not None:
+                self._ledger.reserve.digests.add(digest)
+
+    @_locked
+    def tell_summary(self, arm: int, count: int, mean: object, variance: object = None) -> None:
+        """Add `count` samples by their mean and their sample variance (ddof=1).
+
+        `SubGaussian` noise needs no variance. Under `Bounded` noise it defaults to the greatest
+        possible, which is exact for pass/fail samples. For several values, give their covariance
+        matrix: variances alone are valid, but lose the pairing. All that is told of an arm before
+        the study is next read counts as one sample, so a table of value counts may come in pieces.
+        """
+        arm = self._as_arm(arm)
+        if isinstance(self._ledger.rounds, PlayedRounds):
+            raise ValueError('Betting plays single samples. Use tell, or method="anytime".')
+        if isinstance(count, float) and count % 1 == 0:  # as in a row of a pandas table
+            count = int(count)
+        if count := checks.as_count(f"The count of arm {arm}", count, least=0):
+            self._add(arm, summaries.from_summary(self._problem, arm, count, mean, variance))
+
+    @_locked
+    def ask_rows(self) -> np.ndarray:
+        """The items to measure now: index labels if `arms` was a pandas column, else positions."""
+        names = self._items().names
+        self._ledger, rows = self._current().asking()
+        return names[rows]
+
+    @_locked
+    def tell_rows(self, rows: object, values: object, *, earlier: bool = False) -> None:
+        """Add the values of items that were asked for, in any order and any number of pieces.
+
+        Values may be numbers, or text such as "yes" and "no". A row that was told before is
+        skipped if its value is the same, so a sheet that grows can be told whole each time.
+
+        With `earlier=True`, add items that were measured without being asked for, such as a pilot.
+        For `from_rows` they must have been picked at random within each arm.
+        """
+        places, samples = self._read_rows(rows, values)
+        is_new = self._items().are_new(places, samples)
+        self._ledger = self._ledger.with_rows(places[is_new], samples[is_new], bool(earlier))
+
+    @_locked
+    def correct_rows(self, rows: object, values: object) -> None:
+        """Change values that were told wrongly, and play the recorded draws again.
+
+        Correct every error that you find, whichever way it moves the result.
+        """
+        self._move_to(self._ledger.corrected(*self._read_rows(rows, values)))
+
+    @_locked
+    def close_round(self) -> None:
+        """Go on without the samples still owed, and update the interval with those that came.
+
+        Whether a sample arrives must not depend on its own value, except in `from_metric`, which
+        takes an item that never comes at its worst.
+        """
+        closed_before = self._ledger.rounds.state.progress.rounds
+        if self._current().rounds.state.progress.rounds == closed_before:
+            self._move_to(self._ledger.cut_short())
+
+    @_locked
+    def refine(
+        self,
+        epsilon: object = ...,
+        *,
+        rtol: object = ...,
+        tau: object = ...,
+        max_pulls: object = ...,
+    ) -> None:
+        """Go on to a new goal or budget, with all samples kept and the guarantee intact.
+
+        What you leave out stays as it is, and None removes it. With no arguments, it goes on after
+        a stop for `UNBOUNDED` or `NO_VARIATION`.
+        """
+        ledger = self._current()
+        rounds = refine(ledger.rounds, epsilon=epsilon, rtol=rtol, tau=tau, max_pulls=max_pulls)
+        was_asked = ledger.was_asked and ledger.rounds.running
+        self._move_to(ledger._replace(rounds=rounds, was_asked=was_asked))
+
+    @_locked
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the study, open round and all. A crash leaves the old file or the new one."""
+        file.save(path, self._settings, self._ledger)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        f: Function,
+        *,
+        args: object = None,
+        bounds: Bounds | None = None,
+        noise: Noise | None = None,
+        like: object = None,
+    ) -> Self:
+        """Open a saved study. A file holds no code, so give the same `f` again.
+
+        `args` is needed only if they were not plain arrays, and `bounds`, `noise` and `like` only
+        if they were of classes of your own.
+        """
+        study, sample = cls.__new__(cls), None if like is None else columns.as_example("like", like)
+        study._lock = threading.RLock()
+        study._settings, study._ledger = file.load(path, f, args, bounds, noise, sample)
+        return study
+
+    @_locked
+    def __repr__(self) -> str:
+        ledger, reserve = self._current(), int(self.reserve.sum())
+        lines = [f"Study with {ledger.owed.sum():,} samples owed and {reserve:,} in reserve"]
+        if ledger.items is not None and (lost := ledger.items.given_up.size):
+            lines.append(f"{lost:,} rows never came. They may still be told.")
+        if (prior := self._settings.prior) is not None:
+            lines.append(metrics.describe_purchases(prior, np.asarray(self.result.pulls) > 0))
+        if ledger.shown.running:
+            lines.append(describe_forecast(ledger.rounds, reserve))
+        return "\n".join([*lines, str(self.result)])
+
+    def __copy__(self) -> Self:
+        study, ledger = object.__new__(type(self)), self._ledger
+        fresh = {arm: list(pieces) for arm, pieces in ledger.reserve.fresh.items()}
+        reserve = ledger.reserve._replace(fresh=fresh, digests=set(ledger.reserve.digests))
+        vars(study).update(vars(self), _ledger=ledger._replace(reserve=reserve))
+        return study
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "A Study holds traced code, so it cannot be pickled or deep-copied. Use "
+            "study.save(path) and afe.Study.load(path, f)."
+        )
+
+    @property
+    def _problem(self) -> Problem:
+        return self._ledger.rounds.method.problem
+
+    def _begin(
+        self, settings: Settings, names: np.ndarray | None = None, arm: np.ndarray | None = None
+    ) -> None:
+        seed, self._lock = checks.as_count("seed", settings.seed, least=0), threading.RLock()
+        sizes = settings.sizes if np.shape(settings.sizes) == (settings.n,) else None
+        self._settings = settings._replace(seed=seed, has_rows=names is not None).bound(sizes)
+        rounds = unplanned_rounds(self._settings.algorithm(), keep_history=True).replan()
+        ledger = Ledger(rounds, Reserve(seed, {}, {}, set()), None, was_asked=False)
+        if names is not None and arm is not None:
+            ledger = ledger.with_items(Items.of(names, arm, settings.sample.shape, seed))
+        self._move_to(ledger)
+
+    def _read_rows(self, rows: object, values: object) -> tuple[np.ndarray, np.ndarray]:
+        items, problem = self._items(), self._problem
+        names = items.names[places := items.find(rows)]
+        samples = columns.as_named_rows("values", values, problem.sample, rows, names)
+        samples = problem.units.of_samples(samples)
+        summaries.check_rows(problem, items.arm[places], names, samples)
+        return places, samples
+
+    def _items(self) -> Items:
+        if self._ledger.items is None:
+            raise ValueError(
+                "This study has no rows. Make it with from_rows or from_metric, or use ask()."
+            )
+        return self._ledger.items
+
+    def _as_arm(self, arm: Any) -> int:
+        n = self._problem.n
+        if self._ledger.items is not None:
+            raise ValueError(
+                "This study keeps track of its rows, so use tell_rows(rows, values), with "
+                "earlier=True for rows that it did not ask for."
+            )
+        try:
+            index = operator.index(arm)
+        except TypeError:
+            index = -1
+        if not 0 <= index < n or isinstance(arm, bool):
+            raise ValueError(f"There is no arm {arm!r}. Arms are the integers 0 to {n - 1}.")
+        return index
+
+    def _add(self, arm: int, piece: Piece) -> None:
+        """Samples wait in reserve until the study is read, so that pieces are shuffled as one."""
+        ledger, sizes = self._ledger, self._problem.sampling.sizes
+        if sizes is not None:
+            left = int(sizes[arm]) - ledger.rounds.pulls[arm] - ledger.reserve.count(arm)
+            if size_of(piece) > left:
+                raise ValueError(
+                    f"Got {size_of(piece):,} samples of arm {arm}, but it has only {left:,} items "
+                    "left. Tell each item once, or check sizes."
+                )
+        ledger.reserve.add(arm, piece)
+
+    @_locked
+    def _current(self) -> Ledger:
+        before, self._ledger = self._ledger, self._ledger.settled()
+        if self._ledger.rounds is not before.rounds:
+            self._move_to(self._ledger)
+        return self._ledger
+
+    def _move_to(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        progress = ledger.rounds.state.progress
+        may_warn = progress.status > Status.BUDGET_EXHAUSTED or progress.tied is not None
+        if may_warn and not ledger.rounds.running:
+            warn_on_fault(ledger.rounds.result())
+
+
+def _check_keywords(maker: str, keywords: dict[str, Any]) -> None:
+    if unknown := keywords.keys() - _GOALS:
+        raise TypeError(f"{maker} takes no {min(unknown)}=. See help(afe.Study) for its goals.")

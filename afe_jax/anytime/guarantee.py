@@ -1,0 +1,89 @@
+"""What an interval promises. proved.py and normal.py are the two members of this family."""
+
+from abc import ABC, abstractmethod
+from typing import Generic, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+
+from afe_jax._inputs.objective import Objective
+from afe_jax._numerics.arrays import Array
+from afe_jax._problem.goal import Goal
+from afe_jax._problem.problem import Problem
+from afe_jax._problem.progress import Progress
+from afe_jax.anytime.state import Split, State
+from afe_jax.noise.concentration import Step
+
+Location = TypeVar("Location")  # a member's own account of where μ may be
+
+
+class LinearPart(NamedTuple):
+    """One output's f(c) + ā·(μ − c), whose second term is within `width` of `center`."""
+
+    value: Array  # () f(c)
+    slope: Array  # μ: ā
+    center: Array  # ()
+    width: Array  # ()
+
+
+class Guarantee(ABC, Generic[Location]):
+    """All that differs between a proof and the normal approximation."""
+
+    region_share = 0.0  # δ₂/δ
+    allows_hinge = False
+    pays_per_look = False  # whether each round's interval spends some of δ
+    keeps_earlier_intervals = False  # whether they are sure enough to intersect with
+    cap = jnp.inf  # on bR, which no sample's weight may pass
+    encloses_range = False  # whether to cut intervals to f's range by interval arithmetic
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @property
+    def level(self) -> Array:
+        """ℓ₁ = log(2k/δ₁)."""
+        delta = self.problem.delta * (1 - self.region_share)
+        return jnp.log(2 * self.problem.f.outputs.size / delta)
+
+    def box_share(self, may_fall_short: bool) -> float:
+        """The share of δ for a box that serves only to bound what short rounds leave."""
+        return 0.0
+
+    @abstractmethod
+    def start(self, f: Objective, state: State) -> State:
+        """Add this member's own fields to one output's state."""
+
+    @abstractmethod
+    def locate(self, state: State) -> Location:
+        """What all outputs share, once a batch has been observed."""
+
+    @abstractmethod
+    def charge(self, before: State, after: State, step: Step, location: Location) -> State:
+        """Add the batch's penalty to one output's state `after`."""
+
+    @abstractmethod
+    def bound(
+        self, f: Objective, state: State, linear: LinearPart, location: Location, finish: Array
+    ) -> tuple[Split, Array, Array]:
+        """Add the remainder: the split with its estimate, and an interval that ignores rounding."""
+
+    @abstractmethod
+    def with_ties(self, progress: Progress, so_far: Array, in_batch: Array) -> Progress:
+        """Note the arms whose samples are all equal."""
+
+    @abstractmethod
+    def caveats(self, state: State) -> Array:
+        """The bits of `Caveat` that keep a theorem from covering the interval."""
+
+    def judge(self, goal: Goal, state: State, exact: Array, spent: Array) -> Progress:
+        return goal.judge(state.progress, state.split, exact, spent)
+
+    def quantile(self, goal: Goal, state: State) -> Array | None:
+        """The z that would end the run next round, if the interval is z standard errors wide.
+
+        Only the proportions of the bets matter to such an interval, and not their size.
+        """
+        return None
+
+    def variance_inflation(self, state: State) -> Array | None:
+        """The share of each coordinate's variance that its samples may have missed."""
+        return None

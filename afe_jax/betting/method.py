@@ -1,0 +1,152 @@
+"""The proved interval: a bet against each candidate value of an affine or ratio f."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+from afe_jax._numerics.arrays import Array, Flag
+from afe_jax._numerics.moments import Moments
+from afe_jax._numerics.pytree import jit_arrays
+from afe_jax._problem.goal import Rounding
+from afe_jax.betting import payoffs, play
+from afe_jax.betting import wealth as wealths
+from afe_jax.betting.draws import Stage
+from afe_jax.betting.form import Form, find_form
+from afe_jax.betting.payoffs import Arms, Singles
+from afe_jax.betting.sampler import Sampler
+from afe_jax.betting.state import State, Wealth
+from afe_jax.betting.tuning import bets, numbers, planner
+from afe_jax.betting.tuning.guesses import Guesses
+
+
+class Betting(Sampler):
+    form: Form  # with a leading axis for the outputs
+
+    def prepared(self) -> "Betting":
+        form, reach = _find_forms(self)
+        return self.with_reach(reach, form=form)
+
+    def start(self) -> State:
+        def of_output(_: Form) -> Wealth:
+            return wealths.start(self.shares_of_delta, numbers.SAVED, numbers.CELLS)
+
+        return replace(super().start(), wealth=jax.vmap(of_output)(self.form))
+
+    def is_valid(self) -> Flag:
+        return self.form.is_valid.all()
+
+    def rounding(self) -> Rounding:
+        least, is_coarse = map(self.as_outputs, (self.form.least_rounding, self.form.is_coarse))
+        return replace(self.form, least_rounding=least, is_coarse=is_coarse)
+
+    def caveats(self, state: State) -> Array:
+        return self.problem.caveats(encloses=True)
+
+    def linearize(self, means: Array) -> tuple[Array, Array]:
+        def value(form: Form, means: Array) -> Array:
+            top, bottom = form.parts(means)
+            return form.center + form.scale * top / jnp.maximum(bottom, 1e-100)
+
+        return jax.vmap(jax.value_and_grad(value, argnums=1), (0, None))(self.form, means)
+
+    def bet(
+        self,
+        state: State,
+        stage: Stage,
+        arms: Arms,
+        guesses: Guesses,
+        chances: Array,
+        singles: Singles,
+        block: Moments | None,
+    ) -> State:
+        drawn = state.cursor.taken.sum()
+        to_come = state.round.aim - drawn
+        stretch = planner.stretch(self.problem.sampling, state.cursor, chances, to_come)
+        hold = jnp.clip(numbers.HOLD * (to_come - stage.takes.size / 4), 1, 256).astype(int)
+        uses_savings = state.round.uses_savings & (drawn == state.round.start)
+        taken_before = jnp.cumsum(stage.takes) - stage.takes
+
+        def of_output(form: Form, wealth: Wealth) -> Wealth:
+            richer = wealths.use_savings(wealth.log, numbers.SAVINGS_USED)
+            wealth = replace(wealth, log=jnp.where(uses_savings, richer, wealth.log))
+            swing = payoffs.worst_swing(form, wealths.knots(wealth), arms)
+            risk = bets.assess(
+                form, wealth, arms, swing, guesses, chances, state.pooled.mean(arms.means)
+            )
+
+            def bet(log: Array, played: Array) -> Array:
+                left = jnp.maximum(to_come - taken_before[played.astype(int)], 1)
+                return bets.size(log, risk, left * stretch, drawn - state.known)
+
+            wealth = play.play_singles(form, wealth, arms, swing, singles, stage.length, hold, bet)
+            if block is not None:
+                wealth = play.play_block(
+                    form, wealth, arms, swing, block, bet(wealth.log, jnp.zeros(()))
+                )
+            return wealths.zoom(wealth)
+
+        return replace(state, wealth=jax.vmap(of_output)(self.form, _wealth_of(state)))
+
+    def interval(self, state: State) -> tuple[State, Array, Array, Array]:
+        arms = self.arms(state, jnp.full(self.low.shape, 0.5))
+        means, is_exact = self.best_means(state, arms.means), self.is_exact(state)
+        value = self.linearize(means)[0]
+
+        def of_output(form: Form, wealth: Wealth, value: Array) -> tuple[Wealth, Array, Array]:
+            if self.problem.sampling.is_finite:
+                unseen = replace(arms, missing=arms.missing + arms.boost)
+                cut = partial(play.rule_out_impossible, form, wealth, unseen)
+                # While most of the weight is unseen, the bets are far ahead of this.
+                is_worthwhile = self.reach @ arms.boost < 0.8 * self.reach.sum()
+                wealth = jax.lax.cond(is_worthwhile, cut, lambda same=wealth: same)
+            bottom = form.parts(means)[1]
+            ends = jnp.where(is_exact & (bottom > 0), value, form.value_at(wealths.edges(wealth)))
+            ends += jnp.array([-1, 1]) * form.least_rounding / jnp.clip(bottom, 1e-6, 1)
+            ends = jnp.where(self.shares_of_delta < self.shares_of_delta.max(), form.ends, ends)
+            ends = jnp.clip(ends, *form.ends)
+            value = jnp.where(bottom > 0, value, jnp.where(is_exact, jnp.nan, ends.mean()))
+            return (
+                wealth,
+                value,
+                jnp.where(is_exact & (bottom <= 0), jnp.array([-jnp.inf, jnp.inf]), ends),
+            )
+
+        wealth, value, ends = jax.vmap(of_output)(self.form, _wealth_of(state), value)
+        return replace(state, wealth=wealth), value, ends[:, 0], ends[:, 1]
+
+    def samples_to_finish(self, state: State, outlook: planner.Outlook) -> tuple[Array, Array]:
+        def of_output(form: Form, wealth: Wealth, estimate: Array, finishes: Array) -> Array:
+            arms = outlook.arms
+            swing = payoffs.worst_swing(form, wealths.knots(wealth), arms)
+            risk = bets.assess(
+                form, wealth, arms, swing, outlook.guesses, outlook.chances, arms.means
+            )
+            bottom = jnp.maximum(form.parts(arms.means)[1], 1e-100)
+            value = jnp.stack([(estimate - form.center) / form.scale, bottom])
+
+            def needed(log: Array) -> Array:
+                return bets.samples_to_finish(form, replace(wealth, log=log), risk, value, finishes)
+
+            richer = wealths.use_savings(wealth.log, numbers.SAVINGS_USED)
+            return jax.vmap(needed)(jnp.stack([wealth.log, richer]))
+
+        needs = jax.vmap(of_output)(
+            self.form, _wealth_of(state), outlook.estimate, outlook.finishes
+        )
+        return needs[:, 0], needs[:, 1]
+
+
+def _wealth_of(state: State) -> Wealth:
+    assert state.wealth is not None
+    return state.wealth
+
+
+@jit_arrays
+def _find_forms(method: Betting) -> tuple[Form, Array]:
+    f, low, span = method.problem.f, method.low, method.span
+    form = f.per_output(lambda output: find_form(output, low, low + span))
+    form = jax.tree.map(lambda x: x[None], form) if f.outputs.is_scalar else form
+    reach = jnp.abs(form.top) + (0 if form.bottom is None else jnp.abs(form.bottom))
+    return form, reach.sum(axis=(0, 2))

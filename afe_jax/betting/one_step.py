@@ -1,0 +1,118 @@
+"""The normal guarantee for any metric of items: a one-step estimate from the guesses."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from afe_jax._caveats import Caveat, collect
+from afe_jax._inputs.objective import Objective
+from afe_jax._numerics.arrays import Array, Flag
+from afe_jax._numerics.pytree import jit_arrays, record
+from afe_jax._numerics.quantile import z_score
+from afe_jax._problem.goal import Rounding
+from afe_jax.betting.sampler import Sampler
+from afe_jax.betting.state import State
+from afe_jax.betting.tuning import planner
+from afe_jax.betting.tuning.guesses import guess
+from afe_jax.bounds.value_range import value_range
+
+
+@record
+class _NoRounding:
+    least_rounding: Array
+    is_coarse: Array
+
+
+class OneStep(Sampler):
+    """f(c) + ∇f(c)·(μ̂ − c), for the latest guesses c and the draws' unbiased estimate μ̂."""
+
+    ends: Array  # (k, 2) of f's range
+
+    def prepared(self) -> "OneStep":
+        ends, reach = _survey(self)
+        return self.with_reach(reach, ends=ends)
+
+    def start(self) -> State:
+        state = super().start()
+        zeros = state.pooled.total
+        return replace(state, pooled=replace(state.pooled, errors=zeros, exposure=zeros[:, 0]))
+
+    def is_valid(self) -> Flag:
+        return jnp.isfinite(self.reach).all()
+
+    def rounding(self) -> Rounding:
+        zeros = jnp.zeros(self.problem.f.outputs.shape)
+        return _NoRounding(least_rounding=zeros, is_coarse=zeros > 0)
+
+    def caveats(self, state: State) -> Array:
+        return collect((True, Caveat.NORMAL))
+
+    def linearize(self, means: Array) -> tuple[Array, Array]:
+        point = self.low + self.span * means
+        value, slopes = self.problem.f.per_output(lambda f: f.value_and_gradient(point))
+        return jnp.ravel(value), slopes.reshape(-1, *means.shape) * self.span[None]
+
+    def interval(self, state: State) -> tuple[State, Array, Array, Array]:
+        pooled, guesses = state.pooled, guess(state.residuals, self.problem.prior)
+        assert pooled.errors is not None and pooled.exposure is not None
+        arms, is_exact = self.arms(state, guesses.mean), self.is_exact(state)
+        value, slopes = self.linearize(arms.means)
+        step = self.best_means(state, arms.means) - arms.means
+        value += jnp.where(is_exact, 0, (slopes * step[None]).sum(axis=(1, 2)))
+
+        # The draws show the variance only once its rare, large terms have come. So take the
+        # guesses' if that is more, and allow for z²/2 such terms that have not.
+        z, weight = self._z(state), pooled.weight
+        shown = ((slopes * pooled.errors[None]).sum(axis=2) ** 2).sum(axis=1)
+        each = guesses.variance(slopes) * pooled.exposure[None]
+        jump = (each * guesses.farthest(slopes)) @ pooled.exposure / (each.sum(axis=1) + 1e-300)
+        variance = jnp.maximum(shown, each.sum(axis=1)) + (z * jump / weight) ** 2 / 2
+        error = jnp.where(weight > 0, jnp.sqrt(variance) / weight, jnp.inf)
+        unknown = jnp.abs(slopes).sum(axis=2) @ arms.missing / 2
+        half_width = jnp.where(is_exact, 1e-12 * jnp.abs(value), z * error + unknown)
+        ends = value[:, None] + half_width[:, None] * jnp.array([[-1, 1]])
+        is_unused = (self.shares_of_delta < self.shares_of_delta.max())[None]
+        ends = jnp.where(is_unused | jnp.isnan(ends), self.ends, ends)
+        low, high = jnp.clip(ends, self.ends[:, :1], self.ends[:, 1:]).T
+        return state, value, low, high
+
+    def samples_to_finish(self, state: State, outlook: planner.Outlook) -> tuple[Array, Array]:
+        so_far = state.cursor.taken.sum() - state.known
+        each = outlook.deviation**2
+        distance = jnp.abs(outlook.finishes - outlook.estimate[:, None, None])
+        wanted = distance.min(axis=1).max(axis=1)
+        now = jnp.minimum(
+            *(
+                jnp.abs(jnp.ravel(end) - outlook.estimate)
+                for end in (state.progress.low, state.progress.high)
+            )
+        )
+        needed = self._z(state) ** 2 * each * (1 / wanted**2 - 1 / now**2)
+        return (jnp.maximum(needed, so_far / 20),) * 2
+
+    def _z(self, state: State) -> Array:
+        """A test may stop at any look, so look j takes 1/(j(j + 1)) of δ."""
+        look = state.progress.rounds + 1
+        share = 1 / (look * (look + 1)) if self.goal.is_decision else 1
+        return z_score(self.shares_of_delta.max() * share)
+
+
+@jit_arrays
+def _survey(method: OneStep) -> tuple[Array, Array]:
+    """f's range, and how steep it is at a few points in no special position."""
+    low, span = method.low, method.span
+    places = np.arange(1, low.size + 1).reshape(low.shape)
+    points = 0.1 + 0.8 * (jnp.sqrt(jnp.array([2.0, 3, 5]))[:, None, None] * places[None] % 1)
+    points *= jnp.array([0.1, 1, 1])[:, None, None]
+
+    def steepness(point: Array) -> Array:
+        slopes = jnp.abs(method.linearize(point)[1]).sum(axis=2)
+        return (slopes / (slopes.sum(axis=1, keepdims=True) + 1e-150)).sum(axis=0)
+
+    def ends(f: Objective) -> Array:
+        return jnp.stack(value_range(f, low, low + span))
+
+    reach = jax.lax.map(steepness, points).sum(axis=0)
+    return method.problem.f.per_output(ends).reshape(-1, 2), reach

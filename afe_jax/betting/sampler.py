@@ -1,0 +1,280 @@
+"""Draws arms at random and learns from their samples. A subclass turns them into an interval."""
+
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from afe_jax._numerics.arrays import Array, Flag, outer
+from afe_jax._numerics.moments import Moments
+from afe_jax._numerics.pytree import Node, jit_arrays, updated
+from afe_jax._numerics.samplers.streams import Purpose, fold_in, seed_of
+from afe_jax._numerics.sums import add_at
+from afe_jax._problem.goal import Goal, Rounding
+from afe_jax._problem.problem import Problem
+from afe_jax._problem.progress import Progress
+from afe_jax._problem.schedule import Schedule, Supply
+from afe_jax.betting import draws
+from afe_jax.betting.draws import Stage
+from afe_jax.betting.payoffs import Arms, Singles
+from afe_jax.betting.state import Cursor, Pooled, Round, State
+from afe_jax.betting.tuning import guesses as guessing
+from afe_jax.betting.tuning import planner, rounds
+from afe_jax.betting.tuning.guesses import Guesses
+
+SIDES = ("both", "upper", "lower")
+
+
+class Sampler(Node):
+    """`key` fixes the draws. With `may_miss`, a sample may be NaN, for a row that never came."""
+
+    name: ClassVar[str] = "betting"
+    static = ("side", "may_miss")
+    reach: Array  # (n,) how far each arm can move f; 0 for one that cannot
+
+    def __init__(
+        self,
+        problem: Problem,
+        goal: Goal,
+        schedule: Schedule,
+        key: Array,
+        side: str,
+        may_miss: bool,
+    ) -> None:
+        self.problem, self.goal, self.schedule = problem, goal, schedule
+        self.key, self.side, self.may_miss = key, side, may_miss
+
+    def start(self) -> State:
+        problem, (n, d), zero = self.problem, self.low.shape, jnp.float64(0)
+        valid = problem.is_valid() & self.goal.is_valid() & self.schedule.is_valid()
+        seen, zeros = Moments.empty(problem.shape, track_squares=False), jnp.zeros(n)
+        progress = Progress.start(problem, problem.no_samples(), valid & self.is_valid())
+        return State(
+            progress=progress,
+            seen=seen,
+            supply=Supply(reserve=zeros, free_rounds=jnp.int32(0)),
+            known=zero,
+            round=Round(tickets=zeros, start=zero, end=zero, aim=zero, uses_savings=zero > 0),
+            cursor=Cursor(taken=zeros, stage=jnp.int32(0)),
+            wealth=None,
+            residuals=guessing.no_residuals(problem.prior, n, d),
+            pooled=Pooled(weight=zero, total=jnp.zeros((n, d)), errors=None, exposure=None),
+            half_width=jnp.full(problem.f.outputs.size, jnp.nan),
+        )
+
+    def plan(self, state: State) -> State:
+        return planner.plan(self, state)
+
+    def draw(self, round: Round, cursor: Cursor) -> Stage:
+        drawn, seed = cursor.taken.sum(), seed_of(fold_in(self.key, -1), Purpose.UNIFORM)
+        singles, block = rounds.stage_sizes(self.problem.n, drawn, round.aim - drawn)
+        block *= self.has_blocks
+        return draws.draw_stage(self.problem.sampling, seed, round, cursor, singles, block)
+
+    def play(self, state: State, stage: Stage, samples: Array, block: Moments | None) -> State:
+        """Take in a stage's samples, of shape (S, *sample.shape), or its block."""
+        sampling, (n, d) = self.problem.sampling, self.low.shape
+        guesses = guessing.guess(state.residuals, self.problem.prior)
+        chances = draws.chances(sampling, state.round, state.cursor)
+        arms, drawn = self.arms(state, guesses.mean, chances), stage.arms
+
+        values = self._scaled(samples.reshape(-1, d), drawn)
+        is_missing = stage.takes & jnp.isnan(values).any(axis=1)
+        came = stage.takes & ~is_missing
+        values = jnp.where(came[:, None], values, 0.5)
+        boost = arms.boost[drawn]
+        if sampling.is_finite:
+            left = jnp.maximum(sampling.unseen(state.cursor.taken)[drawn], 1)
+            boost *= 1 - (stage.places - state.cursor.taken[drawn]) / left
+        error = jnp.where(stage.takes[:, None], values - guesses.mean[drawn], 0)
+        singles = Singles(arms=drawn, error=error, is_missing=is_missing, boost=boost)
+
+        # Each draw estimates all of μ: by the guesses, its own error, and the stage's earlier rows.
+        later = (stage.length - 1 - jnp.arange(drawn.size)) * arms.per_row[drawn]
+        terms = 1.0 * came, came[:, None] * values, error * boost[:, None], error * later[:, None]
+        zeros = tuple(jnp.zeros((n, *term.shape[1:])) for term in terms)
+        count, mean, noise, carried = add_at(zeros, drawn, terms)
+        mean, total = mean / jnp.maximum(count, 1)[:, None], noise + carried
+        deviations = came[:, None] * (values - mean[drawn])
+        squares = add_at(jnp.zeros((n, d, d)), drawn, outer(deviations, deviations))
+        batch = Moments(count=count, mean=mean, sum_squares=squares)
+
+        steps = stage.length + stage.block.sum()
+        if block is not None:
+            block = self.scaled_moments(block)
+            batch = batch.merge(block)
+            total += (block.count * arms.boost)[:, None] * (block.mean - guesses.mean)
+        weight = planner.precision(self, arms, guesses, chances)
+        pooled = replace(
+            state.pooled,
+            weight=state.pooled.weight + weight * steps,
+            total=state.pooled.total + weight * (total + steps * arms.means),
+        )
+        if pooled.errors is not None and pooled.exposure is not None:
+            exposure = pooled.exposure + weight**2 * steps * arms.boost**2 * chances
+            pooled = replace(pooled, errors=pooled.errors + weight * noise, exposure=exposure)
+        state = self.bet(state, stage, arms, guesses, chances, singles, block)
+        return self._observe(replace(state, cursor=stage.after, pooled=pooled), guesses, batch)
+
+    def take_known(self, state: State, batch: Moments) -> State:
+        """Rows that no draw picked. They are no evidence about the others, but are now exact."""
+        cursor = replace(state.cursor, taken=state.cursor.taken + batch.count)
+        guesses = guessing.guess(state.residuals, self.problem.prior)
+        state = replace(state, cursor=cursor, known=state.known + batch.count.sum())
+        return self._observe(state, guesses, self.scaled_moments(batch))
+
+    def close(self, state: State) -> State:
+        """End a round: read the interval, and stop if the goal is met."""
+        state, value, low, high = self.interval(state)
+        value, low, high = map(self.as_outputs, (jnp.clip(value, low, high), low, high))
+        progress = replace(state.progress, value=value, low=low, high=high)
+        return self.judge(replace(state, progress=replace(progress, rounds=progress.rounds + 1)))
+
+    def judge(self, state: State) -> State:
+        progress = state.progress
+        spent = (self.budget_left(state) < 1) | (self.rows_left(state) == 0)
+        low, high = progress.low, progress.high
+        if self.side != "both" and not self.goal.is_decision:  # the goal is for one end alone
+            distance = high - progress.value if self.side == "upper" else progress.value - low
+            progress = replace(progress, low=progress.value - distance)
+            progress = replace(progress, high=progress.value + distance)
+        judged = self.goal.judge(progress, self.rounding(), self.is_exact(state), spent)
+        return replace(state, progress=replace(judged, low=low, high=high))
+
+    def rounds_to_come(self, state: State, total: float) -> int:
+        return planner.rounds_to_come(self, state, total)
+
+    def forecast_is_high(self, state: State) -> bool:
+        return False
+
+    # What a subclass supplies
+
+    def caveats(self, state: State) -> Array:
+        raise NotImplementedError
+
+    def is_valid(self) -> Flag:
+        raise NotImplementedError
+
+    def rounding(self) -> Rounding:
+        raise NotImplementedError
+
+    def linearize(self, means: Array) -> tuple[Array, Array]:
+        """Each output, and its slope in the scaled means."""
+        raise NotImplementedError
+
+    def bet(
+        self,
+        state: State,
+        stage: Stage,
+        arms: Arms,
+        guesses: Guesses,
+        chances: Array,
+        singles: Singles,
+        block: Moments | None,
+    ) -> State:
+        return state
+
+    def interval(self, state: State) -> tuple[State, Array, Array, Array]:
+        """With each output's value, low and high."""
+        raise NotImplementedError
+
+    def samples_to_finish(self, state: State, outlook: "planner.Outlook") -> tuple[Array, Array]:
+        """With replacement: as the wealth is now, and with the savings."""
+        raise NotImplementedError
+
+    # What follows from the state
+
+    @property
+    def low(self) -> Array:
+        return self._limits()[0]
+
+    @property
+    def span(self) -> Array:
+        return self._limits()[1] - self.low
+
+    @property
+    def has_blocks(self) -> bool:
+        return not self.may_miss and self.problem.prior is None
+
+    @property
+    def shares_of_delta(self) -> Array:
+        """For each output's lower and upper end. An unused end keeps enough to narrow a lattice."""
+        shares = {"both": [0.5, 0.5], "upper": [0.001, 0.999], "lower": [0.999, 0.001]}[self.side]
+        return np.array(shares) * self.problem.delta / self.problem.f.outputs.size
+
+    def as_outputs(self, flat: Array) -> Array:
+        return flat.reshape(self.problem.f.outputs.shape)
+
+    def budget_left(self, state: State) -> Array:
+        return self.problem.budget + state.known - state.cursor.taken.sum()
+
+    def rows_left(self, state: State) -> Array:
+        """Of the arms that can move f."""
+        return jnp.where(self.reach > 0, self.problem.sampling.unseen(state.cursor.taken), 0).sum()
+
+    def is_exact(self, state: State) -> Array:
+        return ((self.reach == 0) | (self.problem.sampling.unseen(state.seen.count) == 0)).all()
+
+    def arms(self, state: State, guess: Array, chances: Array | None = None) -> Arms:
+        sampling, taken, count = self.problem.sampling, state.cursor.taken, state.seen.count
+        per_row = jnp.zeros_like(taken) if sampling.sizes is None else 1 / sampling.sizes
+        left, missing = sampling.unseen_share(taken), (taken - count) * per_row
+        means = (count * per_row)[:, None] * self.sample_means(state) + left[:, None] * guess
+        boost = left if chances is None else jnp.where(chances > 0, left / chances, 0)
+        means += missing[:, None] / 2
+        return Arms(guess=guess, means=means, missing=missing, boost=boost, per_row=per_row)
+
+    def sample_means(self, state: State) -> Array:
+        return self._scaled(state.seen.mean.reshape(self.low.shape), slice(None))
+
+    def best_means(self, state: State, guessed: Array) -> Array:
+        """The sample means. While an arm has none, the draws' unbiased estimate."""
+        has_all = ((state.seen.count > 0) | (self.reach == 0)).all()
+        return jnp.where(has_all, self.sample_means(state), state.pooled.mean(guessed))
+
+    def scaled_moments(self, batch: Moments) -> Moments:
+        (n, d), unit = self.low.shape, jnp.where(self.span > 0, 1 / self.span, 0)
+        return Moments(
+            count=batch.count,
+            mean=self._scaled(batch.mean.reshape(n, d), slice(None)),
+            sum_squares=batch.products.reshape(n, d, d) * outer(unit, unit),
+        )
+
+    def gradient(self, state: State) -> Array:
+        guess = guessing.guess(state.residuals, self.problem.prior).mean
+        slopes = self.linearize(self.arms(state, guess).means)[1]
+        return slopes / jnp.where(self.span > 0, self.span, 1)[None]
+
+    def with_reach(self, reach: Array, **own: Any) -> Self:
+        """Items that move f in opposite ways, as flagged and unflagged ones do, are not alike."""
+        method = updated(self, reach=reach, **own)
+        if (prior := self.problem.prior) is None:
+            return method
+        prior = replace(prior, groups=_split_groups(method), group_count=3 * prior.group_count)
+        return updated(method, problem=updated(self.problem, prior=prior))
+
+    def _observe(self, state: State, guesses: Guesses, batch: Moments) -> State:
+        mean = (self.low + self.span * batch.mean).reshape(self.problem.shape)
+        return replace(
+            state,
+            seen=state.seen.merge(Moments(count=batch.count, mean=mean, sum_squares=None)),
+            residuals=guessing.learn(state.residuals, self.problem.prior, guesses.mean, batch),
+        )
+
+    def _scaled(self, values: Array, arms: Array | slice) -> Array:
+        span = self.span[arms]
+        return jnp.clip((values - self.low[arms]) / jnp.where(span > 0, span, 1), 0, 1)
+
+    def _limits(self) -> list[jax.Array]:
+        limits = self.problem.noise.limits()
+        assert limits is not None
+        return [jnp.asarray(end).reshape(self.problem.n, -1) for end in limits]
+
+
+@jit_arrays
+def _split_groups(method: Sampler) -> Array:
+    assert method.problem.prior is not None
+    slopes = method.linearize(jnp.full(method.low.shape, 0.4))[1][0, :, 0]
+    return 3 * method.problem.prior.groups + (slopes > 0) + 2 * (slopes < 0)

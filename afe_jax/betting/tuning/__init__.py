@@ -1,0 +1,1 @@
+"""What only the width rests on. Any rule would do that uses past samples alone."""

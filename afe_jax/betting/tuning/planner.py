@@ -1,0 +1,202 @@
+"""Plans a round: each arm's chance, how many samples to take, and where to aim the bets."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.pytree import jit_arrays, record
+from afe_jax._numerics.quantile import z_score
+from afe_jax._problem.progress import first_status
+from afe_jax._problem.sampling import Sampling
+from afe_jax.betting import draws
+from afe_jax.betting.payoffs import Arms
+from afe_jax.betting.state import Cursor, State
+from afe_jax.betting.tuning import numbers, rounds
+from afe_jax.betting.tuning.guesses import Guesses, guess
+from afe_jax.result import Status
+
+if TYPE_CHECKING:
+    from afe_jax.betting.sampler import Sampler
+
+_to_a_goal = jit_arrays(rounds.to_a_goal)
+
+
+@record
+class Outlook:
+    """The next round, as it looks before its size is chosen."""
+
+    guesses: Guesses
+    arms: Arms
+    chances: Array  # (n,)
+    estimate: Array  # (k,)
+    deviation: Array  # (k,) of one draw's estimate of f
+    tolerance: Array  # (k,) the half-width to aim for
+    finishes: Array  # (k, 2, m)
+
+
+def plan(method: "Sampler", state: State) -> State:
+    problem, goal, schedule, cursor = method.problem, method.goal, method.schedule, state.cursor
+    sampling, start, shares = problem.sampling, cursor.taken.sum(), method.shares_of_delta
+    drawn, rows, z = start - state.known, method.rows_left(state), z_score(shares.max())
+    left = jnp.minimum(method.budget_left(state), rows)
+
+    guesses = guess(state.residuals, problem.prior)
+    arms = method.arms(state, guesses.mean)
+    guessed, slopes = method.linearize(arms.means)
+    estimate = jnp.ravel(state.progress.value)
+    estimate = jnp.where(jnp.isfinite(estimate), estimate, guessed)
+    slopes *= arms.boost[None, :, None]
+    spread = jnp.sqrt(guesses.variance(slopes)).sum(axis=1) + 1e-150
+    error = spread / jnp.sqrt(drawn + 1)
+    tolerance = jnp.ravel(goal.target(*map(method.as_outputs, (estimate, error))))
+    tolerance = jnp.where(goal.budget_only, z * spread / jnp.sqrt(drawn + left), tolerance)
+    totals = jnp.clip((z * spread / tolerance) ** 2, drawn / 2 + 1, drawn + left)
+
+    reach = method.reach * arms.boost
+    each = rounds.weights(slopes, guesses, reach / reach.sum(), z, totals.max() + drawn / 2)
+    each *= (totals / totals.max() / each.sum(axis=1))[:, None]
+    weights = jnp.nan_to_num(jnp.sqrt((each**2).sum(axis=0) / schedule.costs), posinf=0)
+    weights = jnp.where(reach > 0, 1.0 if problem.uniform else weights + 1e-9 * weights.max(), 0)
+    tickets = jnp.ceil(draws.TICKETS * weights / weights.sum() / draws.rows_left(sampling, cursor))
+    round = replace(state.round, tickets=jnp.where(reach > 0, jnp.fmax(tickets, 1), 0))
+
+    chances = draws.chances(sampling, round, cursor)
+    boost = jnp.where(chances > 0, 1 / chances, 0)
+    deviation = jnp.sqrt((guesses.variance(slopes) * boost[None]).sum(axis=1)) + 1e-150
+    outlook = Outlook(
+        guesses=guesses,
+        arms=method.arms(state, guesses.mean, chances),
+        chances=chances,
+        estimate=estimate,
+        deviation=deviation,
+        tolerance=tolerance,
+        finishes=rounds.finishes(goal, shares == shares.max(), estimate, tolerance, error),
+    )
+    alone, helped = jax.lax.cond(
+        goal.budget_only & ((state.round.aim == start + left) | (drawn == 0)),
+        lambda: jnp.ones(2),  # only a budget that `refine` has raised may want the savings
+        lambda: jnp.stack(method.samples_to_finish(state, outlook)).max(axis=1),
+    )
+    uses_savings = numbers.STALL * helped < alone
+    needed = jnp.nan_to_num(jnp.where(uses_savings, helped, alone), nan=1e30).clip(1, 1e30)
+    trial = jnp.minimum(needed, rows / 2)
+    needed /= 1 + needed * (1 - 1 / stretch(sampling, cursor, chances, trial)) / trial
+
+    shown = guesses.variance(slopes) * boost[None] / deviation[:, None] ** 2
+    jumps = (((shown * guesses.farthest(slopes)) @ boost / deviation) ** 2).max()
+    margin = jnp.minimum(jnp.sqrt(jumps / (drawn + 1)), 1) * jnp.sqrt(needed * (drawn + needed))
+    if schedule.target_rounds is not None:
+        is_last = state.progress.rounds - state.supply.free_rounds + 1 >= schedule.target_rounds
+        margin *= jnp.where(is_last & (drawn > 0), numbers.LAST_MARGIN / numbers.MARGIN, 1)
+    needed += numbers.MARGIN * margin
+    size, aim = _size_and_aim(method, state, chances, needed, jumps)
+    round = replace(
+        round, start=start, end=start + size, aim=start + aim, uses_savings=uses_savings
+    )
+    forecast = drawn + jnp.where(goal.budget_only, left, needed)
+    is_trusted = drawn > numbers.EVENTS * jumps
+    is_degenerate = goal.may_be_degenerate(*map(method.as_outputs, (estimate, error)))
+    least = jnp.where(goal.budget_only, 0, (spread / tolerance).max()).clip(max=rows)
+    likely = jnp.where(is_trusted, forecast / (1 + 63 * is_degenerate), least).clip(
+        max=drawn + left
+    )
+    asked, progress = drawn + size, state.progress
+    if schedule.is_hosted:  # with no finite interval, its driver stops to ask, and can go on
+        likely = jnp.where(progress.is_bounded, likely, 0)
+    is_over = problem.exceeds_limit(jnp.maximum(asked, likely), asked) & ~(rows == 0)
+    status = first_status(
+        (~progress.running, progress.status),
+        (goal.is_below_precision(progress, method.rounding()), Status.BELOW_PRECISION),
+        (is_over & ~progress.is_bounded & (drawn > 0), Status.UNBOUNDED),
+        (is_over & is_degenerate & (drawn > 0), Status.NEEDS_EPSILON),
+        (is_over, Status.TOO_MANY_PULLS),
+    )
+    information = drawn + left * stretch(sampling, cursor, chances, left)
+    return replace(
+        state,
+        round=round,
+        progress=replace(progress, status=status, forecast=forecast),
+        half_width=numbers.WIDTH * z * deviation / jnp.sqrt(information) * (left < rows),
+    )
+
+
+def _size_and_aim(
+    method: "Sampler", state: State, chances: Array, needed: Array, jumps: Array
+) -> tuple[Array, Array]:
+    goal, schedule, reserve = method.goal, method.schedule, state.supply.reserve
+    drawn, rows = state.cursor.taken.sum() - state.known, method.rows_left(state)
+    left = jnp.minimum(method.budget_left(state), rows)
+    paid = state.progress.rounds - state.supply.free_rounds
+    on_a_budget = rounds.to_a_budget(drawn, left, jnp.maximum(_planned_rounds(method) - paid, 1))
+    to_a_goal = rounds.to_a_goal(schedule, goal.is_decision, paid, drawn, needed)
+    size = jnp.where(goal.budget_only, jnp.where(left < rows, on_a_budget, left), to_a_goal)
+    # A run that stalls takes ever larger rounds, so it reaches its goal or a limit in few more.
+    lateness = (
+        paid - (schedule.target_rounds if schedule.target_rounds is not None else 0)
+    ) / numbers.MANY_ROUNDS
+    size = jnp.maximum(size, drawn * (lateness - 1))
+    if schedule.min_batch is not None:
+        size = jnp.maximum(size, schedule.min_batch + reserve.sum())
+    if schedule.is_hosted and (
+        schedule.min_batch is not None or schedule.target_rounds is not None
+    ):
+        # A round that the reserve can serve alone is free, and teaches the next.
+        free = jnp.where(chances > 0, (reserve - 3 * jnp.sqrt(reserve)) / chances, jnp.inf).min()
+        free = jnp.minimum(free, jnp.minimum(size, left) / 2)
+        size = jnp.where(free >= jnp.maximum(numbers.FIRST_ROUND, drawn), free, size)
+    if schedule.is_hosted:  # with no finite interval, its driver may soon stop to ask
+        is_blind = (
+            ~state.progress.is_bounded & jnp.logical_not(goal.budget_only) & (drawn > numbers.BLIND)
+        )
+        size = jnp.where(is_blind, jnp.minimum(size, drawn), size)
+        size = jnp.minimum(size, numbers.MOST_HELD // method.problem.sample.size)
+    size = jnp.ceil(jnp.fmax(size, 1))
+    size = jnp.where(size > numbers.TAKE_ALL * left, left, size)
+
+    beyond = (drawn + size) * (numbers.TEST_AIM if goal.is_decision else numbers.LEAST_AIM)
+    aim = jnp.maximum(needed, size + beyond + numbers.CUSHION * jumps)
+    aim = jnp.where(goal.budget_only, left, aim)
+    return size, jnp.minimum(aim, left)
+
+
+def rounds_to_come(method: "Sampler", state: State, total: float) -> int:
+    """With the planned one, if the run takes `total` samples in all."""
+    schedule, drawn = method.schedule, float(state.round.end - state.known)
+    paid, count = int(state.progress.rounds - state.supply.free_rounds), 1
+    if method.goal.budget_only and drawn < total:
+        return int(max(_planned_rounds(method) - paid, 2))
+    while drawn < 0.99 * total and count < 200:
+        at = np.array([paid + count, drawn, total - drawn])
+        drawn += max(
+            float(_to_a_goal(schedule, method.goal.is_decision, *at)),
+            float(schedule.min_batch or 1),
+        )
+        count += 1
+    return count
+
+
+def _planned_rounds(method: "Sampler") -> Array | int:
+    if method.schedule.target_rounds is not None:
+        return method.schedule.target_rounds
+    prior = method.problem.prior
+    is_predicted = prior is not None and prior.predictions is not None
+    return numbers.PREDICTED_ROUNDS if is_predicted else numbers.BUDGET_ROUNDS
+
+
+def stretch(sampling: Sampling, cursor: Cursor, chances: Array, count: Array) -> Array:
+    """The draws with replacement that each of the next `count` is worth."""
+    if not sampling.is_finite:
+        return jnp.ones(())
+    used = count * chances / jnp.maximum(sampling.unseen(cursor.taken), 1)
+    return 1 / jnp.maximum(chances @ jnp.maximum(1 - used, 0), 0.02)
+
+
+def precision(method: "Sampler", arms: Arms, guesses: Guesses, chances: Array) -> Array:
+    """A draw's weight in the estimate: one over its deviation, as a bet is."""
+    slopes = method.linearize(arms.means)[1]
+    slopes /= jnp.abs(slopes).sum(axis=(1, 2), keepdims=True) + 1e-150
+    return ((guesses.variance(slopes) @ (arms.boost**2 * chances)).sum() + 1e-30) ** -0.5

@@ -1,0 +1,77 @@
+"""Each arm's chance, and the sizes of rounds and stages."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from afe_jax._numerics.arrays import Array, Numeric
+from afe_jax._problem.goal import Goal, Threshold
+from afe_jax._problem.schedule import Schedule
+from afe_jax.betting.tuning import numbers
+from afe_jax.betting.tuning.guesses import Guesses
+
+_SHIFTS = np.linspace(0.2, 1.8, 257)  # of the tolerance: where an interval's lower end may fall
+
+
+def weights(slopes: Array, guesses: Guesses, reach: Array, z: Array, total: Array) -> Array:
+    """(k, n): each arm's |∇f|·σ, raised so that a quiet arm cannot cap the bets.
+
+    `reach` (n,) sums to 1, and is 0 only for an arm that cannot move f. It stands in for the error
+    of a gradient that is itself a guess.
+    """
+    steepness = jnp.abs(slopes).sum(axis=2)
+    variance, floor = guesses.variance(slopes), z**2 / total
+    error = jnp.sqrt(variance).sum(axis=1, keepdims=True) * jnp.sqrt(floor) * reach[None]
+    return jnp.sqrt(variance + floor * steepness**2 + error**2 / 4)
+
+
+def finishes(goal: Goal, side: Array, estimate: Array, tolerance: Array, error: Array) -> Array:
+    """(k, 2, m): intervals that would end the run, if the estimate stayed where it is."""
+    if isinstance(goal, Threshold):
+        tau, zone = jnp.ravel(goal.tau), jnp.ravel(goal.epsilon)
+        # The gap to tau is a guess, so take it to be smaller than it looks, but never 0.
+        gap = jnp.maximum(jnp.abs(estimate - tau) - numbers.TEST_CAUTION * error, error / 4)
+        decides = jnp.where(estimate > tau, 1.0, -1.0)
+        lows = [jnp.where(decides > 0, estimate - gap, -jnp.inf), tau - zone]
+        highs = [jnp.where(decides < 0, estimate + gap, jnp.inf), tau + zone]
+        return jnp.stack([jnp.stack(lows, axis=1), jnp.stack(highs, axis=1)], axis=1)
+    below = jnp.where(side.all(), _SHIFTS, 1)[None]
+    ends = jnp.stack([-below, 2 - below], axis=1) * 0.996 * tolerance[:, None, None]
+    unused = jnp.array([-jnp.inf, jnp.inf])[None, :, None]
+    return jnp.where(side[None, :, None] > 0, estimate[:, None, None] + ends, unused)
+
+
+def to_a_budget(drawn: Numeric, left: Numeric, rounds_left: Numeric) -> Array:
+    """A round of a run whose length is known, so that the samples grow by equal factors."""
+    total, start = drawn + left, jnp.maximum(drawn, numbers.FIRST_ROUND)
+    growth = (total / start) ** (1 / rounds_left)
+    growth = jnp.where(drawn > 0, growth, growth.clip(numbers.LEAST_GROWTH, numbers.MOST_GROWTH))
+    return jnp.where(rounds_left > 1, total / growth ** (rounds_left - 1) - drawn, left)
+
+
+def to_a_goal(
+    schedule: Schedule, is_decision: bool, paid: Numeric, drawn: Numeric, needed: Numeric
+) -> Array:
+    """A round of a run that should take `needed` more samples, and has had `paid` rounds."""
+    if is_decision:
+        size = jnp.clip(needed / 2, numbers.TEST_GROWTH * drawn / 4, numbers.TEST_GROWTH * drawn)
+        return jnp.maximum(size, numbers.FIRST_ROUND)
+    landing = jnp.where(needed > numbers.NEAR * drawn, numbers.APPROACH * needed, needed)
+    # An early forecast is too high by 1/drawn at most, so its square root is a safe stride.
+    stride = jnp.maximum(jnp.sqrt((drawn + 1) * (drawn + needed)) / 2, 2 * drawn)
+    stride = jnp.clip(stride, numbers.FIRST_ROUND, numbers.FIRST_ROUND * (drawn + 10))
+    size = jnp.maximum(jnp.minimum(landing, stride), numbers.LEAST_ROUND * drawn + 2)
+    if schedule.target_rounds is None:
+        return size
+    rounds_left = schedule.target_rounds - paid
+    way = 1 - (1 - 1 / jnp.maximum(rounds_left, 1)) ** 2
+    start = jnp.maximum(drawn, jnp.minimum(numbers.FIRST_ROUND, needed))
+    hurried = start * ((drawn + needed) / start) ** jnp.where(drawn > 0, way, way * 0.7) - drawn
+    last = needed + numbers.LAST_SPARE * (drawn + needed) + 2
+    return jnp.where(rounds_left > 1, jnp.maximum(hurried, numbers.LEAST_ROUND * drawn + 2), last)
+
+
+def stage_sizes(n: int, drawn: Array, to_come: Array) -> tuple[Array, Array]:
+    """The single draws that one set of guesses serves, and the size of a block."""
+    singles = jnp.maximum(numbers.STAGE_GROWTH * drawn, numbers.LEAST_STAGE)
+    singles = jnp.maximum(singles, n / numbers.ARMS_PER_SAMPLE * max(n / 2**18, 1))
+    return singles, jnp.floor(jnp.minimum(singles, numbers.HOLD * to_come))

@@ -1,0 +1,82 @@
+"""What a new process waits for: compiling, beside earlier releases, and reopening a study."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+from scripts.bench.measuring import Row, median_seconds
+
+_ROOT = Path(__file__).resolve().parents[2]
+_RELEASES = {"0.1": "6d123ce", "0.2": "a7cf685"}
+_ONE_DRAW = """
+import jax
+jax.jit(lambda key: jax.random.normal(key, (100,)))(jax.random.key(0)).block_until_ready()
+"""
+_COMPILE = """
+import time, jax, numpy as np, afe_jax as afe
+run = lambda key, mu: afe.estimate({}, afe.oracles.{}(mu), key=key, epsilon=1e-2)
+inputs, start = (jax.random.split(jax.random.key(0), 256), np.ones((256, 100))), time.perf_counter()
+jax.jit(jax.vmap(run)).lower(*inputs).compile()
+print(time.perf_counter() - start)
+"""
+_FUNCTIONS = {
+    "sum": ("lambda mu: mu.sum()", "Bernoulli"),
+    "squared norm": ("lambda mu: (mu**2).sum()", "Gaussian"),
+    "soft maximum": ("jax.nn.logsumexp", "Gaussian"),
+}
+_STUDY = """
+import os, jax, numpy as np, afe_jax as afe
+jax.config.update("jax_compilation_cache_dir", "cache")
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+f, strata = lambda rates: rates.mean(), np.arange(50_000) % 7
+if not os.path.exists("run.npz"):
+    afe.Study.from_rows(f, strata, afe.noise.Bounded(0, 1), max_pulls=300).save("run.npz")
+study = afe.Study.load("run.npz", f)
+rows = study.ask_rows()
+study.tell_rows(rows, rows % 2)
+"""
+
+
+def _run(program: str, package: Path | str, folder: str) -> bytes:
+    settings = os.environ | {"PYTHONPATH": str(package), "JAX_ENABLE_X64": "1"}
+    return subprocess.check_output([sys.executable, "-c", program], cwd=folder, env=settings)
+
+
+def compiling() -> list[Row]:
+    """Needs a git clone, from which it takes the releases."""
+    with tempfile.TemporaryDirectory() as folder:
+        for commit in _RELEASES.values():
+            archive = ["git", "archive", f"--prefix={commit}/", commit, "afe_jax"]
+            files = subprocess.check_output(archive, cwd=_ROOT)
+            subprocess.run(["tar", "-x"], input=files, cwd=folder, check=True)
+        packages = [_ROOT, *(Path(folder, commit) for commit in _RELEASES.values())]
+        rows = []
+        for name, parts in _FUNCTIONS.items():
+            program = _COMPILE.format(*parts)
+            turns = [[float(_run(program, each, folder)) for each in packages] for _ in range(3)]
+            now, *then = (sorted(times)[1] for times in zip(*turns, strict=True))
+            earlier = ", ".join(f"{v} took {t:.1f} s" for v, t in zip(_RELEASES, then, strict=True))
+            what = f"tracing and compiling a sweep, {name}"
+            rows.append(Row(what, f"{now:.1f} s; {earlier}", now / then[0], "× 0.1's time"))
+    return rows
+
+
+def reopening() -> list[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        programs = _ONE_DRAW, _STUDY, _STUDY + "study.ask_rows()"
+        runs = [partial(_run, program, _ROOT, folder) for program in programs]
+        runs[-1]()  # fills the cache
+        bare, *times = median_seconds(*runs, repeats=3)
+    names = "a new process loads a `Study`, asks and tells", "the same, and plans the next round"
+    return [
+        Row(
+            name,
+            f"{time:.2f} s with JAX's cache, one jitted draw {bare:.2f} s",
+            time / bare,
+            "× the time",
+        )
+        for name, time in zip(names, times, strict=True)
+    ]

@@ -1,0 +1,44 @@
+"""Imports go down the layout, and a proof does not import its tuning."""
+
+import ast
+
+import pytest
+
+from tests.support import ROOT
+
+PACKAGE = ROOT / "afe_jax"
+TOP_TO_BOTTOM = [
+    "__init__", "_moved", "_api", "plot", "baselines", "paper", "theory", "_study", "_methods",
+    "_run", "betting", "anytime", "_problem", "oracles", "noise", "bounds", "result", "_caveats",
+    "_inputs", "_jaxpr", "_numerics", "_callers", "_version",
+]  # fmt: skip
+MAY_USE_TUNING = {
+    "anytime.planner": {"method"},
+    "betting.tuning": {"method", "sampler", "one_step"},
+}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_go_down_the_layout():
+    upward = []
+    for path in PACKAGE.rglob("*.py"):
+        level = TOP_TO_BOTTOM.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
+        for name in imports(path):
+            package, _, rest = name.partition(".")
+            if package == "afe_jax" and TOP_TO_BOTTOM.index(rest.split(".")[0]) < level:
+                upward.append(f"{path.relative_to(PACKAGE)} imports {name}")
+    assert not upward
+
+
+@pytest.mark.parametrize("tuning", MAY_USE_TUNING)
+def test_only_a_methods_entry_points_import_its_tuning(tuning):
+    paths = (PACKAGE / tuning.split(".")[0]).glob("*.py")
+    users = {path.stem for path in paths if any(tuning in name for name in imports(path))}
+    assert users == MAY_USE_TUNING[tuning]
