@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr
+from jax.scipy import special
 
 from afe_jax._jaxpr.patterns import match, wraps
 from afe_jax._jaxpr.source import name_of
@@ -35,6 +36,7 @@ def _ndtr(x: Array) -> Array:
 
 
 def _betaln(a: Array, b: Array) -> Array:
+    a, b = jnp.broadcast_arrays(a, b)
     return lax.lgamma(a) + lax.lgamma(b) - lax.lgamma(a + b)
 
 
@@ -46,25 +48,17 @@ def _interp(x: Array, knots: Array, heights: Array) -> Array:
     return start + (climbed @ jnp.diff(heights)).reshape(x.shape)
 
 
-def _broadcasting(function: Formula) -> Formula:
-    return lambda *operands: function(*jnp.broadcast_arrays(*operands))
-
-
-def _special(name: str) -> Formula:
-    return lambda *operands: getattr(primitives.special(), name)(*operands)
-
-
 # By a part of its name: JAX's function, and its replacement.
 KNOWN: dict[str, tuple[Formula, Formula]] = {
-    "betaln": (_special("betaln"), _broadcasting(_betaln)),
+    "betaln": (special.betaln, _betaln),
     "interp": (jnp.interp, _interp),
-    "log_ndtr": (_special("log_ndtr"), lambda x: lax.log(_ndtr(x))),
-    "logaddexp": (jnp.logaddexp, _broadcasting(primitives.logaddexp)),
-    "ndtr": (_special("ndtr"), _ndtr),
-    "ndtri": (_special("ndtri"), primitives.ndtri),
+    "log_ndtr": (special.log_ndtr, lambda x: lax.log(_ndtr(x))),
+    "logaddexp": (jnp.logaddexp, primitives.logaddexp),
+    "ndtr": (special.ndtr, _ndtr),
+    "ndtri": (special.ndtri, primitives.ndtri),
     "slogdet": (jnp.linalg.slogdet, lambda a: (primitives.det_sign(a), primitives.log_det(a))),
     "solve": (jnp.linalg.solve, _solve),
-    "xlogy": (_special("xlogy"), _broadcasting(primitives.xlogy)),
+    "xlogy": (special.xlogy, primitives.xlogy),
 }
 # JAX 0.10 puts no call around these. Each is looked for only where this step of it is present.
 UNWRAPPED = {"ndtr": "erfc", "ndtri": "polyval"}

@@ -6,7 +6,6 @@ operands with equal leading shapes, and its derivative is written in terms that 
 
 import math
 from collections.abc import Callable, Sequence
-from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +13,14 @@ from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-
-PREFIX = "afe_"
+from jax.scipy import special
 
 
 def _define(
     name: str, function: Callable[..., Array], *tangents: Callable[..., Array] | None
 ) -> Callable[..., Array]:
     """`tangents[i](change in operand i, result, *operands)` is the change in the result."""
-    primitive = Primitive(PREFIX + name)
+    primitive = Primitive(f"afe_{name}")
 
     def abstract(*operands: ShapedArray) -> ShapedArray:
         # A solution has the shape of its right side, and a determinant that of the batch.
@@ -55,10 +53,11 @@ def _define(
     return primitive.bind
 
 
-def special() -> ModuleType:
-    import jax.scipy.special  # Slow to import, so not at the top.
-
-    return jax.scipy.special
+def _elementwise(
+    name: str, function: Callable[..., Array], *tangents: Callable[..., Array]
+) -> Callable[..., Array]:
+    bind = _define(name, function, *tangents)
+    return lambda *operands: bind(*jnp.broadcast_arrays(*operands))
 
 
 def identity_like(a: Array) -> Array:
@@ -94,19 +93,19 @@ log_det = _define(
 )
 det_sign = _define("det_sign", lambda a: jnp.linalg.slogdet(a)[0], None)
 
-logaddexp = _define(
+logaddexp = _elementwise(
     "logaddexp",
     jnp.logaddexp,
     lambda change, _, x, y: change * lax.logistic(x - y),
     lambda change, _, x, y: change * lax.logistic(y - x),
 )
-xlogy = _define(
+xlogy = _elementwise(
     "xlogy",
-    lambda x, y: special().xlogy(x, y),
+    special.xlogy,
     lambda change, _, x, y: change * lax.log(y),
     lambda change, _, x, y: change * (x / y),
 )
-angle = _define(
+angle = _elementwise(
     "angle",
     lax.atan2,
     lambda change, _, y, x: change * (x / (x * x + y * y)),
@@ -114,7 +113,7 @@ angle = _define(
 )
 ndtri = _define(
     "ndtri",
-    lambda p: special().ndtri(p),
+    special.ndtri,
     lambda change, z, _: change * (math.sqrt(math.tau) * lax.exp(z * z / 2)),
 )
 erfinv = _define(

@@ -6,13 +6,13 @@ from functools import partial, reduce
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import ndtri
 
 from afe_jax._jaxpr.steps import Step
 from afe_jax.bounds.interval import arithmetic as ia
-from afe_jax.bounds.interval import primitives
 from afe_jax.bounds.interval.arithmetic import Range
 from afe_jax.bounds.interval.errors import UnsupportedPrimitiveError
-from afe_jax.bounds.interval.rules.table import Elementwise, Formula, elementwise, rewrite
+from afe_jax.bounds.interval.rules.table import Elementwise, elementwise, rewrite
 
 LGAMMA_LOWEST_AT, LGAMMA_LOWEST = 1.4616321449683623, -0.12148629053584961
 
@@ -64,14 +64,14 @@ def _gaussian_growth(z: Range, rate: float, factor: float) -> Range:
 
 @elementwise("afe_ndtri")
 def _ndtri(_: Step, p: Range) -> Elementwise:
-    z = ia.defined_where((p.lo > 0) & (p.hi < 1), _between_ends(primitives.special().ndtri, p))
+    z = ia.defined_where((p.lo > 0) & (p.hi < 1), _between_ends(ndtri, p))
     return z, lambda: _gaussian_growth(z, 0.5, math.sqrt(math.tau))
 
 
 @elementwise("afe_erfinv")
 def _erfinv(_: Step, x: Range) -> Elementwise:
     def accurate(t: Array) -> Array:  # XLA's own loses digits near ±1.
-        tail = -jnp.sign(t) * math.sqrt(0.5) * primitives.special().ndtri((1 - jnp.abs(t)) / 2)
+        tail = -jnp.sign(t) * math.sqrt(0.5) * ndtri((1 - jnp.abs(t)) / 2)
         return jnp.where(jnp.abs(t) < 0.5, lax.erf_inv(t), tail)
 
     z = ia.defined_where((x.lo > -1) & (x.hi < 1), _between_ends(accurate, x))
@@ -90,9 +90,3 @@ def _angle(_: Step, y: Range, x: Range) -> Elementwise:
 
     value = ia.defined_where((x.lo > 0) | ~ia.holds_zero(y), image)
     return value, lambda: over_square(x), lambda: over_square(ia.negate(y))
-
-
-@rewrite("atan2", "erf_inv")
-def _with_plain_derivative(step: Step, *_: bool) -> Formula:
-    whole = primitives.angle if step.name == "atan2" else primitives.erfinv
-    return lambda *operands: whole(*jnp.broadcast_arrays(*operands))
