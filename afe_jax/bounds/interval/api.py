@@ -67,7 +67,6 @@ def _gradient_range(bounds: Interval, f: Objective, low: jax.Array, high: jax.Ar
     found = jax.vmap(lambda *box: enclose_function(f, *box).gradient)(*ends)
     plain, at_centre = (Range(found.lo[i], found.hi[i]) for i in range(2))
     offset = ia.subtract(Range(low[None], high[None]), ia.point(centre[None]))
-    (drift,) = ia.sum_with(lambda end: [end.sum(axis=1)], ia.multiply(hessian, offset))
-    narrow = ia.add(at_centre, drift)
+    narrow = ia.add(at_centre, ia.sum_over(ia.multiply(hessian, offset), 1))
     usable = ia.is_defined(narrow) & (low < high) & jnp.isfinite(plain.hi - plain.lo).all()
     return ia.choose(usable, ia.intersect(plain, narrow), plain)

@@ -8,6 +8,7 @@ keeps the slope of an untaken branch exactly zero.
 """
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from afe_jax._numerics.arrays import times
 from afe_jax._numerics.fusion import computed_once
 
 EPSILON = 2.0**-52
@@ -80,6 +82,14 @@ def holds_zero(x: Range) -> Array:
     return (x.lo <= 0) & (x.hi >= 0)
 
 
+def centre(x: Range) -> Array:
+    return x.lo / 2 + x.hi / 2
+
+
+def expand_dims(x: Range, axes: int | tuple[int, ...]) -> Range:
+    return Range(jnp.expand_dims(x.lo, axes), jnp.expand_dims(x.hi, axes))
+
+
 def round_down(x: Array, error: float = BASIC_ERROR) -> Array:
     """A lower bound on the number that x approximates to the given relative error."""
     x = jnp.where(x > LARGEST, LARGEST, x)
@@ -88,6 +98,11 @@ def round_down(x: Array, error: float = BASIC_ERROR) -> Array:
 
 def outward(lo: Array, hi: Array, error: float = BASIC_ERROR) -> Range:
     return Range(round_down(lo, error), -round_down(-hi, error))
+
+
+def spanning(values: Sequence[Array]) -> Range:
+    """The hull of some results of library functions, widened by their error."""
+    return outward(reduce(jnp.minimum, values), reduce(jnp.maximum, values), LIBRARY_ERROR)
 
 
 def keep_sign(x: Range, nonnegative: ArrayLike, nonpositive: ArrayLike = False) -> Range:
@@ -139,7 +154,7 @@ def subtract(x: Range, y: Range) -> Range:
 @jax.jit
 def multiply(x: Range, y: Range) -> Range:
     """The product, in which an exact zero absorbs even an undefined factor."""
-    a, b, c, d = (jnp.where((p == 0) | (q == 0), 0.0, p * q) for p in x for q in y)
+    a, b, c, d = (times(p, q) for p in x for q in y)
     product = outward(
         jnp.minimum(jnp.minimum(a, b), jnp.minimum(c, d)),
         jnp.maximum(jnp.maximum(a, b), jnp.maximum(c, d)),
@@ -200,6 +215,10 @@ def sum_with(summation: Callable[..., Sequence[Array]], *operands: Range) -> lis
 
     lows, highs = lower_bounds([x.lo for x in operands]), lower_bounds([-x.hi for x in operands])
     return [Range(lo, -hi) for lo, hi in zip(lows, highs, strict=True)]
+
+
+def sum_over(x: Range, axes: int | tuple[int, ...]) -> Range:
+    return sum_with(lambda end: [end.sum(axes)], x)[0]
 
 
 def sum_to_shape(x: Range, shape: tuple[int, ...]) -> Range:

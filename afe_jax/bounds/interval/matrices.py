@@ -28,10 +28,6 @@ def _size(x: Range) -> Array:
     return jnp.maximum(jnp.abs(x.lo), jnp.abs(x.hi))
 
 
-def _centre(x: Range) -> Array:
-    return x.lo / 2 + x.hi / 2
-
-
 def _times_at_most(a: Array, b: Array) -> Array:
     """An upper bound on the product of two nonnegative matrices."""
     return _times(a, b) * (1 + (a.shape[-1] + 8) * ia.EPSILON) + _FLOOR
@@ -40,7 +36,7 @@ def _times_at_most(a: Array, b: Array) -> Array:
 @jax.jit
 def product(x: Range, y: Range) -> Range:
     """From centres and radii. An infinite end makes the result undefined."""
-    a, b = _centre(x), _centre(y)
+    a, b = ia.centre(x), ia.centre(y)
     # Widening by the rounding of the centres' product lets the radii account for it.
     slack = (a.shape[-1] + 8) * ia.EPSILON
     a_radius, b_radius = (
@@ -60,8 +56,8 @@ def solve(a: Range, b: Range) -> Range:
     is not singular, and |e| ≤ v.
     """
     identity = identity_like(a.lo)
-    inverse = jnp.linalg.inv(_centre(a))
-    guess = ia.point(_times(inverse, _centre(b)))
+    inverse = jnp.linalg.inv(ia.centre(a))
+    guess = ia.point(_times(inverse, ia.centre(b)))
     step = product(ia.point(inverse), ia.subtract(b, product(a, guess)))
     leak = _size(ia.subtract(ia.point(identity), product(ia.point(inverse), a)))
 
@@ -76,11 +72,11 @@ def solve(a: Range, b: Range) -> Range:
 @jax.jit
 def sign_and_log_det(a: Range) -> tuple[Range, Range]:
     """At the centre, and from there by the mean-value theorem: the gradient is a⁻ᵀ."""
-    centre = _centre(a)
+    centre = ia.centre(a)
     sign, at_centre = _at_point(centre)
     slope = transpose(solve(a, ia.point(identity_like(centre))))
     terms = ia.multiply(slope, ia.subtract(a, ia.point(centre)))
-    value = ia.add(at_centre, ia.sum_with(lambda end: [end.sum(_MATRIX)], terms)[0])
+    value = ia.add(at_centre, ia.sum_over(terms, _MATRIX))
     defined = ia.is_defined(slope).all(_MATRIX) & ia.is_defined(value)
     return ia.defined_where(defined, ia.point(sign)), ia.defined_where(defined, value)
 
@@ -106,6 +102,6 @@ def _at_point(a: Array) -> tuple[Array, Range]:
     )
     diagonal = right.diagonal(axis1=-2, axis2=-1)
     logs = ia.increasing(lax.log, ia.point(jnp.abs(diagonal)))
-    (total,) = ia.sum_with(lambda end: [end.sum(-1)], logs)
+    total = ia.sum_over(logs, -1)
     swaps = jnp.where(pivots != jnp.broadcast_to(jnp.arange(size), pivots.shape), -1.0, 1.0)
     return (swaps * jnp.sign(diagonal)).prod(-1), ia.subtract(Range(-error, error), total)

@@ -12,10 +12,6 @@ from afe_jax.bounds.interval.rules.piecewise import jump_slope
 from afe_jax.bounds.interval.rules.table import Enclosure, Formula, rewrite, rule
 
 
-def _per_matrix(x: Range) -> Range:
-    return Range(x.lo[..., None, None], x.hi[..., None, None])
-
-
 @rule("afe_solve")
 def _solve(_: Step, *operands: Value) -> Enclosure:
     a, b = map(ia.as_interval, operands)
@@ -35,7 +31,7 @@ def _solve(_: Step, *operands: Value) -> Enclosure:
 def _log_det(_: Step, a: Range) -> Enclosure:
     def pullback(outer: Range) -> list[Range]:
         inverse = matrices.solve(a, ia.point(primitives.identity_like(a.lo)))
-        return [ia.multiply(_per_matrix(outer), matrices.transpose(inverse))]
+        return [ia.multiply(ia.expand_dims(outer, (-2, -1)), matrices.transpose(inverse))]
 
     return [matrices.sign_and_log_det(a)[1]], pullback
 
@@ -45,7 +41,7 @@ def _det_sign(_: Step, a: Range) -> Enclosure:
     sign, _ = matrices.sign_and_log_det(a)
 
     def pullback(outer: Range) -> list[Range]:
-        slope = _per_matrix(ia.multiply(outer, jump_slope(sign)))
+        slope = ia.expand_dims(ia.multiply(outer, jump_slope(sign)), (-2, -1))
         return [Range(*(jnp.broadcast_to(end, a.lo.shape) for end in slope))]
 
     return [sign], pullback
@@ -53,7 +49,7 @@ def _det_sign(_: Step, a: Range) -> Enclosure:
 
 @rule("afe_whitener")
 def _whitener(_: Step, a: Range) -> Enclosure:
-    whitener = primitives.whitener_of(a.lo / 2 + a.hi / 2)
+    whitener = primitives.whitener_of(ia.centre(a))
     usable = (whitener.diagonal(axis1=-2, axis2=-1) > 0).all(-1)[..., None, None]
     return [ia.defined_where(usable, ia.point(whitener))], lambda _: [None]
 

@@ -118,8 +118,7 @@ def _may_hold(x: Range, phase: float, period: float) -> Array:
 
 
 def _wave(function: Callable[[Array], Array], crest: float, x: Range) -> Range:
-    left, right = function(x.lo), function(x.hi)
-    ends = ia.outward(jnp.minimum(left, right), jnp.maximum(left, right), ia.LIBRARY_ERROR)
+    ends = ia.spanning([function(x.lo), function(x.hi)])
     lo = jnp.where(_may_hold(x, crest + math.pi, math.tau), -1.0, ends.lo)
     hi = jnp.where(_may_hold(x, crest, math.tau), 1.0, ends.hi)
     return ia.clip(Range(lo, hi), -1, 1)

@@ -35,11 +35,9 @@ def _linear(step: Step, *operands: Value) -> Enclosure:
         if step.name != "scatter-add":
             return step.bind(*arrays)
         # Its parameters hold an addition of the original dtype.
-        (target, where, updates), numbers = (
-            map(jnp.asarray, arrays),
-            step.params["dimension_numbers"],
-        )
-        return [lax.scatter_add(target, where, updates, numbers, mode=step.params["mode"])]
+        target, where, updates = map(jnp.asarray, arrays)
+        numbers, mode = step.params["dimension_numbers"], step.params["mode"]
+        return [lax.scatter_add(target, where, updates, numbers, mode=mode)]
 
     def pullback(*outer: Range) -> list[Range | None]:
         _, transpose = jax.vjp(apply, *(jnp.zeros_like(x.lo) for x in data.values()))

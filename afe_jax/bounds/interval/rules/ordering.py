@@ -11,10 +11,6 @@ from afe_jax.bounds.interval.rules.piecewise import indicator, jump_slope
 from afe_jax.bounds.interval.rules.table import Enclosure, rule
 
 
-def _expand(x: Range, axes: int | tuple[int, ...]) -> Range:
-    return Range(jnp.expand_dims(x.lo, axes), jnp.expand_dims(x.hi, axes))
-
-
 def _may_be_largest(x: Range, axes: tuple[int, ...]) -> Array:
     return x.hi >= x.lo.max(axes, keepdims=True, initial=-jnp.inf)
 
@@ -27,7 +23,7 @@ def _extreme(step: Step, x: Range) -> Enclosure:
     def pullback(outer: Range) -> list[Range]:
         candidate = _may_be_largest(x if step.name == "reduce_max" else ia.negate(x), axes)
         alone = candidate.sum(axes, keepdims=True) == 1
-        return [ia.multiply(_expand(outer, axes), indicator(candidate & alone, candidate))]
+        return [ia.multiply(ia.expand_dims(outer, axes), indicator(candidate & alone, candidate))]
 
     return [value], pullback
 
@@ -42,7 +38,7 @@ def _position_of_extreme(step: Step, x: Range) -> Enclosure:
     value = ia.defined_where(ia.is_defined(x).all(axes), Range(first, last))
 
     def pullback(outer: Range) -> list[Range]:
-        slope = _expand(ia.multiply(outer, jump_slope(value)), axes)
+        slope = ia.expand_dims(ia.multiply(outer, jump_slope(value)), axes)
         return [ia.choose(candidate, slope, ia.point(0.0))]
 
     return [value], pullback
@@ -59,7 +55,8 @@ def _sort(step: Step, x: Range, *carried: Value) -> Enclosure:
 
     def pullback(outer: Range) -> list[Range]:
         # An element's slope is the hull over the ranks, on a new axis, that it may take.
-        element, rank, slope = _expand(x, axis + 1), _expand(ordered, axis), _expand(outer, axis)
+        element = ia.expand_dims(x, axis + 1)
+        rank, slope = ia.expand_dims(ordered, axis), ia.expand_dims(outer, axis)
         may_take = (element.lo <= rank.hi) & (rank.lo <= element.hi)
         lo = jnp.where(may_take, slope.lo, jnp.inf).min(axis + 1, initial=jnp.inf)
         hi = jnp.where(may_take, slope.hi, -jnp.inf).max(axis + 1, initial=-jnp.inf)

@@ -137,6 +137,6 @@ def _select(_: Step, *operands: Value) -> Enclosure:
 
 @rule("afe_middle")
 def _middle(_: Step, x: Range) -> Enclosure:
-    middle = x.lo / 2 + x.hi / 2
+    middle = ia.centre(x)
     constant = ia.point(jnp.where(jnp.isfinite(middle), middle, 0.0))
     return [ia.defined_where(ia.is_defined(x), constant)], lambda _: [None]

@@ -1,7 +1,5 @@
 """Sums, products, quotients, powers and roots."""
 
-from functools import reduce
-
 import jax.numpy as jnp
 from jax import lax
 
@@ -67,6 +65,5 @@ def _real_power(x: Range, p: Range, whole: jnp.ndarray) -> Range:
     odd = whole & (p.lo % 2 == 1)
     base = ia.choose(odd, x, ia.magnitude(x))
     # The power is monotone in each argument, so its extremes are at corners.
-    corners = [jnp.power(b, e) for b in base for e in p]
-    image = ia.outward(reduce(jnp.minimum, corners), reduce(jnp.maximum, corners), ia.LIBRARY_ERROR)
+    image = ia.spanning([jnp.power(b, e) for b in base for e in p])
     return ia.keep_sign(image, base.lo >= 0)

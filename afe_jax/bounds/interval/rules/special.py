@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,8 +19,7 @@ LGAMMA_LOWEST_AT, LGAMMA_LOWEST = 1.4616321449683623, -0.12148629053584961
 
 def _between_ends(function: Callable[[Array], Array], x: Range) -> Range:
     """The image under a monotone function. One call for both ends halves the compiling."""
-    ends = function(jnp.stack(x))
-    return ia.outward(jnp.minimum(*ends), jnp.maximum(*ends), ia.LIBRARY_ERROR)
+    return ia.spanning(list(function(jnp.stack(x))))
 
 
 def _of_gamma_kind(x: Range, image: Range) -> Range:
@@ -81,8 +80,7 @@ def _erfinv(_: Step, x: Range) -> Elementwise:
 @elementwise("afe_angle")
 def _angle(_: Step, y: Range, x: Range) -> Elementwise:
     """Off the negative axis, where it jumps, a box is seen between two of its corners."""
-    corners = [lax.atan2(a, b) for a in y for b in x]
-    image = ia.outward(reduce(jnp.minimum, corners), reduce(jnp.maximum, corners), ia.LIBRARY_ERROR)
+    image = ia.spanning([lax.atan2(a, b) for a in y for b in x])
 
     def over_square(top: Range) -> Range:
         inverse = ia.reciprocal(ia.add(ia.power(x, 2), ia.power(y, 2)))
