@@ -10,22 +10,13 @@ import jax.numpy as jnp
 
 from afe_jax.bounds.interval import arithmetic as ia
 from afe_jax.bounds.interval.arithmetic import Range
-from afe_jax.bounds.interval.tape import Tape
-
-
-def enclose_quotient(top: Range, bottom: Range, tape: Tape) -> Range:
-    """Divide, and record the result as a function of the tape's only input."""
-    (box,) = map(ia.as_interval, tape.inputs)
-    (top_slope,), (bottom_slope,) = (tape.pull_back([x], [ia.point(1.0)]) for x in (top, bottom))
-    value, slope = map(ia.stored, _quotient(box, top, bottom, top_slope, bottom_slope))
-    tape.record([box], [value], lambda outer: [ia.multiply(outer, slope)])
-    return value
 
 
 @jax.jit
-def _quotient(
+def enclose_quotient(
     box: Range, top: Range, bottom: Range, top_slope: Range, bottom_slope: Range
 ) -> tuple[Range, Range]:
+    """The quotient's range, and its slope in the box."""
     inverse = ia.reciprocal(bottom)
     radius = ia.multiply(ia.point(0.5), ia.subtract(ia.point(box.hi), ia.point(box.lo)))
 
