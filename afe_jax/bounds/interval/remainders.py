@@ -12,7 +12,6 @@ from afe_jax.bounds.base import SHELLS, mean_value_remainder, over_shells
 from afe_jax.bounds.interval import envelopes
 from afe_jax.bounds.interval.arithmetic import Range
 from afe_jax.bounds.interval.curvature import enclose_hessian
-from afe_jax.bounds.interval.diagonals import bound_by_diagonals
 from afe_jax.bounds.interval.enclosures import Enclosures, enclose_function
 from afe_jax.bounds.region import Region, Remainder
 
@@ -53,7 +52,7 @@ def general_remainder(f: Objective, region: Region, slope: Array, curved: bool) 
             envelope = envelopes.from_quadratic(region, gradient, bend, slope)
             return envelopes.extremes(envelope, region, slope, value)
 
-        both = jax.vmap(bound)(bound_by_diagonals(form, region))
+        both = jax.vmap(bound)(envelopes.bound_by_diagonals(form, region))
         best = _tighter(*(jax.tree.map(itemgetter(i), both) for i in range(2)))
         contribution = (jnp.maximum(-form.lo, form.hi) @ region.reach) * region.reach
         remainder = _tighter(remainder, replace(best, contribution=contribution))

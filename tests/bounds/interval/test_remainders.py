@@ -10,7 +10,7 @@ import afe_jax as afe
 from afe_jax._inputs.objective import bind
 from afe_jax.bounds.interval.arithmetic import Range
 from afe_jax.bounds.interval.curvature import enclose_hessian
-from afe_jax.bounds.interval.diagonals import bound_by_diagonals
+from afe_jax.bounds.interval.envelopes import bound_by_diagonals
 from afe_jax.bounds.region import Region
 from tests.bounds.interval.checks import QUICK, SIZE
 from tests.bounds.interval.test_rules import CASES
