@@ -200,10 +200,7 @@ def _advice(result: Result, status: Status) -> str:
 def _details(result: Result, status: Status) -> str:
     if result.diagnosis is None:
         return ""
-    value, low, high = (
-        np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(field)])
-        for field in jax.device_get((result.value, result.low, result.high))
-    )
+    value, low, high = map(_entries, (result.value, result.low, result.high))
     is_unbounded = np.isinf(low) | np.isinf(high)
     if status in (Status.UNBOUNDED, Status.BUDGET_EXHAUSTED) and is_unbounded.any():
         size = np.abs(value[is_unbounded])
@@ -221,6 +218,10 @@ def _details(result: Result, status: Status) -> str:
     return ""
 
 
+def _entries(field: object) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(jax.device_get(field))])
+
+
 def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (int(number) != 1)}"
 
@@ -235,7 +236,7 @@ def _describe_run(result: Result) -> list[str]:
         )
     ]
     verdict = f"({'' if result.certified else 'not '}certified)"
-    if result.certified and not any(np.isfinite(end).any() for end in jax.tree.leaves(fields[1:3])):
+    if result.certified and not np.isfinite(_entries((result.low, result.high))).any():
         verdict = "(no interval yet)"
     samples, arms = _count(pulls.sum(), "sample"), _count(pulls.size, "arm")
     cost = f"{samples} of {arms} in {_count(int(result.rounds), 'round')}"
@@ -252,10 +253,7 @@ def _describe_batch(result: Result) -> list[str]:
     totals = np.asarray(result.pulls).sum(axis=-1)
     lines = [f"{_count(totals.size, 'run')}, {np.sum(np.asarray(result.certified)):,} certified"]
     if totals.size:
-        values, decisions = (
-            np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(field)])
-            for field in jax.device_get((result.value, result.decision))
-        )
+        values, decisions = _entries(result.value), _entries(result.decision)
         values = values[np.isfinite(values)]
         if values.size:
             lines.append(f"values from {values.min():.6g} to {values.max():.6g}")
