@@ -21,11 +21,8 @@ from afe_jax._jaxpr.traced import Traced
 from afe_jax._jaxpr.walker import Walker
 
 _READS = {"gather", "dynamic_slice"}
-_WRITES = {
-    "dynamic_update_slice",
-    "scatter",
-    *(f"scatter-{x}" for x in ("add", "mul", "min", "max")),
-}
+_COMBINING = {f"scatter-{x}" for x in ("add", "sub", "mul", "min", "max")}
+_WRITES = {"dynamic_update_slice", "scatter", *_COMBINING}
 _MOST_ITERATIONS = 500
 _MOST_FLOATS = 10**5  # of a constant that the quick pass reads
 

@@ -47,6 +47,7 @@ PAST_THE_END = {
     "index of an index": lambda mu: np.array([0, 1, 1]) @ mu[jnp.arange(3)[NEXT]],
     "set": lambda mu: mu.at[3].set(0).sum(),
     "add": lambda mu: mu.at[NEXT[2:]].add(1).sum(),
+    "subtract": lambda mu: mu.at[3].subtract(1).sum(),
     "where": lambda mu: jnp.where(mu[0] > 0, mu[3], 0),
     "cond": lambda mu: lax.cond(mu[0] > 0, lambda: mu[3], lambda: mu[1]),
     "fori_loop": lambda mu: lax.fori_loop(0, 4, lambda i, total: total + mu[i], 0.0),
