@@ -1,6 +1,7 @@
 """Argument checks. Concrete values are checked at the call; traced ones can only set a status."""
 
 import operator
+import warnings
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from afe_jax._callers import depth_of_caller
 from afe_jax._inputs.cells import describe_fault, hides_other_types
 from afe_jax._numerics.arrays import Array
 
@@ -20,6 +22,10 @@ def require_x64() -> None:
             'afe_jax needs 64-bit numbers: call jax.config.update("jax_enable_x64", True) first, '
             "or put the whole call inside `with jax.enable_x64(True):`."
         )
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    warnings.warn(message, category, stacklevel=depth_of_caller())
 
 
 def is_traced(*values: Any) -> bool:
@@ -141,16 +147,12 @@ def as_key(key: Any) -> jax.Array:
     """
     dtype = getattr(key, "dtype", None)
     if dtype is not None and dtype == np.uint32 and key.ndim == 1:
-        return _as_threefry(jax.random.wrap_key_data(key))
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.ndim == 0:
-        return _as_threefry(key)
-    raise TypeError(
-        f"key must be one JAX random key, such as jax.random.key(0), but got {key!r:.80}. "
-        "Use jax.vmap to run several keys."
-    )
-
-
-def _as_threefry(key: jax.Array) -> jax.Array:
+        key = jax.random.wrap_key_data(key)
+    elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.ndim:
+        raise TypeError(
+            f"key must be one JAX random key, such as jax.random.key(0), but got {key!r:.80}. "
+            "Use jax.vmap to run several keys."
+        )
     if str(jax.random.key_impl(key)) == KEY_IMPL:
         return key
     threefry = jax.random.key(0, impl=KEY_IMPL)

@@ -5,16 +5,14 @@ between is refused, or warned of where it may be right.
 """
 
 import contextlib
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from afe_jax._callers import depth_of_caller
 from afe_jax._inputs import keys
-from afe_jax._inputs.checks import is_traced
+from afe_jax._inputs.checks import is_traced, warn
 from afe_jax._inputs.frames import as_columns, is_frame, is_pandas
 from afe_jax._inputs.keys import as_keys
 from afe_jax._numerics.pytree import is_numeric_list
@@ -50,11 +48,11 @@ def match(
     wanted = None if labels is None else as_keys(labels)
     if (pairs := _as_pairs(name, value, wanted, n, whole)) is not None:
         given, data = pairs
-        order = _order(name, given, _or_numbers(wanted, n or len(given)), data, of, whole)
-        if order is None:
+        wanted = _or_numbers(wanted, n or len(given))
+        if (order := _order(name, given, wanted, data, of, whole)) is None:
             raise ValueError(
-                f"{name} is labelled {_some(given)}, but {of} are "
-                f"{_some(_or_numbers(wanted, n or len(given)))}. Make the labels the same."
+                f"{name} is labelled {_some(given)}, but {of} are {_some(wanted)}. Make the labels "
+                "the same."
             )
         return [data[place] for place in order] if isinstance(data, list) else data[order]
     if not is_pandas(value):
@@ -74,7 +72,7 @@ def match(
         if (order := _order(name, as_keys(index), wanted, data, of, is_strict)) is not None:
             value = value.take(order, axis=axis)
         elif not axis and len(index) == len(wanted) > 1 and not _matches_columns(value, wanted):
-            _warn(
+            warn(
                 f"{name} is read by position, as its index ({_some(as_keys(index))}) has none of "
                 f"the labels of {of} ({_some(wanted)}). Give it those labels, or {_BY_POSITION}."
             )
@@ -90,7 +88,7 @@ def match_all(
         if sizes is not None and index_of(leaf) is None and not is_frame(leaf):
             _warn_if_reordered(name, leaf, sizes)
         if labels is not None and is_frame(leaf) and _is_by_label(leaf, labels):
-            _warn(f"A frame in {name} reaches f whole, in its own order. {_BY_LABEL}")
+            warn(f"A frame in {name} reaches f whole, in its own order. {_BY_LABEL}")
         return match(name, leaf, labels, n, whole=True)
 
     return jax.tree.map(one, tree, is_leaf=is_numeric_list)
@@ -148,13 +146,12 @@ def match_named_rows(name: str, value: Any, rows: Any, names: np.ndarray) -> Any
                     f"both from one frame, or {_BY_POSITION}."
                 )
             return value.take(keys.find(given, places))
-        if _is_default(value.index) and not is_frame(value):
-            if is_by_name and not np.array_equal(given, names):
-                _warn(
-                    f"{name} is read by position, but its index 0, 1, … also names the rows. If "
-                    f"that is meant, pass {name}.loc[rows]; if not, {_BY_POSITION}."
-                )
-            return value
+        is_positional = _is_default(value.index) and not is_frame(value)
+        if is_positional and is_by_name and not np.array_equal(given, names):
+            warn(
+                f"{name} is read by position, but its index 0, 1, … also names the rows. If "
+                f"that is meant, pass {name}.loc[rows]; if not, {_BY_POSITION}."
+            )
     if is_pandas(value) and _is_default(value.index) and value.ndim == 1:
         return value
     return match(name, value, names, of=of)
@@ -214,7 +211,7 @@ def match_values(name: str, matrix: Any, names: list[str]) -> Any:
 def warn_if_plain(name: str, matrix: object, names: list[str], is_sorted: bool) -> None:
     """A matrix with no names follows a dict's sorted keys, which the user's columns may not."""
     if not is_sorted and not is_frame(matrix):
-        _warn(
+        warn(
             f"{name} is read in the sorted order {names}, not in that of the columns. Give it as "
             "a frame with their names, as frame.cov() does, or sort the columns."
         )
@@ -327,7 +324,7 @@ def _or_numbers(labels: np.ndarray | None, n: int) -> np.ndarray:
 
 def _warn_if_unsorted(name: str, index: Any, n: int | None, of: str) -> None:
     if len(index) == (n or len(index)) and not index.is_monotonic_increasing:
-        _warn(
+        warn(
             f"{name} is read by position, as {of} have no labels, but its index is not in order. "
             f"If {of} are in the order of that index, pass .sort_index(); if not, .to_numpy()."
         )
@@ -345,7 +342,7 @@ def _warn_if_reordered(name: str, value: Any, sizes: Any) -> None:
     if (far := np.abs(given - shares).max()) < 1e-6 * shares.max():
         return
     if np.abs(np.sort(given) - np.sort(shares)).max() < min(_SHARE_ROUNDING, far / 10):
-        _warn(
+        warn(
             f"Some of {name} holds the arms' own sizes or shares in another order, and is read by "
             "position. Give it with its labels, as a pandas column or a frame of labels and "
             "numbers, or in the arms' order, which is by sorted label."
@@ -354,7 +351,3 @@ def _warn_if_reordered(name: str, value: Any, sizes: Any) -> None:
 
 def _some(labels: np.ndarray) -> str:
     return ", ".join(map(str, labels[:5])) + (" and more" if len(labels) > 5 else "")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=depth_of_caller())

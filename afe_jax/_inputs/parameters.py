@@ -1,13 +1,11 @@
 """Numbers that are given once, or for each part of μ or of f's output."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from afe_jax._callers import depth_of_caller
 from afe_jax._inputs import checks, columns, labels
 from afe_jax._inputs.keys import as_keys
 from afe_jax._inputs.layout import Layout
@@ -67,10 +65,9 @@ def per_output(name: str, value: object, outputs: Layout, holds: Callable[[Array
     ):
         label = f"{name}[{leaf!r}]" if leaf and part is not value else name
         if labels.index_of(part) is not None:
-            warnings.warn(
+            checks.warn(
                 f"{label} is read by position, as the entries of f's output have no labels. Put it "
-                "in their order, and pass .to_numpy().",
-                stacklevel=depth_of_caller(),
+                "in their order, and pass .to_numpy()."
             )
         target = f"f's output {leaf!r}" if leaf else "f's output"
         leaves.append(_broadcast(label, checks.as_array(label, part, holds), shape, target))
@@ -79,7 +76,7 @@ def per_output(name: str, value: object, outputs: Layout, holds: Callable[[Array
 
 def _parts(name: str, value: Any, layout: Layout) -> list[Any]:
     """A part for each leaf: its own if `value` has the layout's structure, else all of `value`."""
-    is_row = hasattr(value, "iloc") and set(map(str, value.index)) & set(layout.leaf_names)
+    is_row = columns.is_pandas(value) and set(map(str, value.index)) & set(layout.leaf_names)
     is_keyed = isinstance(value, Mapping) or columns.is_frame(value) or is_row
     container = layout.treedef.unflatten(layout.shapes)
     if not layout.is_array and isinstance(container, tuple | list) and not is_keyed:
@@ -99,8 +96,9 @@ def _like(container: Any, items: list[Any]) -> Any:
 
 def _broadcast(name: str, value: Array, shape: tuple[int, ...], target: str) -> Array:
     try:
-        if np.broadcast_shapes(value.shape, shape) != shape:
-            raise ValueError
+        if checks.is_traced(value):
+            return jax.numpy.broadcast_to(value, shape)
+        return np.broadcast_to(value, shape).copy()
     except ValueError:
         is_per_row = len(shape) > 1 and value.shape == shape[:1]
         remedy = "Write one number per row as values[:, None]." if is_per_row else _ONE_OR_ALL
@@ -108,6 +106,3 @@ def _broadcast(name: str, value: Array, shape: tuple[int, ...], target: str) -> 
             f"{name} must broadcast against {target}, of shape {shape}, but has shape "
             f"{value.shape}. {remedy}"
         ) from None
-    if checks.is_traced(value):
-        return jax.numpy.broadcast_to(value, shape)
-    return np.broadcast_to(value, shape).copy()

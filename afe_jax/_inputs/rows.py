@@ -1,12 +1,11 @@
 """A column of labels, which groups a table's rows into arms."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from afe_jax._callers import depth_of_caller
 from afe_jax._inputs.cells import name_row
+from afe_jax._inputs.checks import warn
 from afe_jax._inputs.columns import row_names
 from afe_jax._inputs.frames import is_pandas
 from afe_jax._inputs.keys import as_keys, as_printed
@@ -32,10 +31,9 @@ def _warn_of_twins(labels: list[str]) -> None:
     seen: dict[str, str] = {}
     for label in labels:
         if (twin := seen.setdefault(as_printed(label), label)) != label:
-            warnings.warn(
+            warn(
                 f"arms has the labels {twin!a} and {label!a}, which look alike but are two arms. "
-                'If they are one, clean the column, as with .str.normalize("NFKC").str.strip().',
-                stacklevel=depth_of_caller(),
+                'If they are one, clean the column, as with .str.normalize("NFKC").str.strip().'
             )
             return
 
