@@ -1,6 +1,5 @@
 """Feeds a run from a `Callback` oracle."""
 
-import warnings
 from collections import deque
 from concurrent import futures
 from dataclasses import replace
@@ -9,13 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._callers import depth_of_caller
 from afe_jax._caveats import Caveat
+from afe_jax._inputs.checks import warn
 from afe_jax._run import calls, repeats, summaries
 from afe_jax._run.calls import Call
-from afe_jax._run.forecast import forecast_total
 from afe_jax._run.played import unplanned_rounds
-from afe_jax._run.refine import refine
 from afe_jax._run.steps import Method
 from afe_jax.oracles.callback import Callback
 from afe_jax.result import Result, Status, format_interval, warn_on_fault
@@ -42,7 +39,7 @@ class CallbackRun:
         return replace(result, certified=jnp.bool_(False), diagnosis=diagnosis)
 
     def refine(self, **changes: Any) -> Result:
-        self.rounds = refine(self.rounds, **changes)
+        self.rounds = self.rounds.refined(**changes)
         return self.resume()
 
     def resume(self) -> Result:
@@ -65,7 +62,7 @@ class CallbackRun:
                 self._show(bar)
         except summaries.BrokenAssumption as error:
             self.fault = error.status
-            warnings.warn(str(error), RuntimeWarning, stacklevel=depth_of_caller())
+            warn(str(error), RuntimeWarning)
             return self.result()
         except BaseException as error:
             error.add_note(
@@ -79,7 +76,7 @@ class CallbackRun:
 
     def _show(self, bar: Any) -> None:
         rounds = self.rounds
-        total = max(int(forecast_total(rounds) or 0) * rounds.running, rounds.promised)
+        total = max(int(rounds.forecast or 0) * rounds.running, rounds.promised)
         # Until then the forecast runs high, and the rate is mostly that of compiling.
         bar.total = total if rounds.pulls.sum() >= _FORECAST_SHARE * total else None
         problem, now = rounds.method.problem, rounds.state.progress
@@ -154,7 +151,7 @@ class CallbackRun:
             )
         summaries.check_samples(problem, arm, samples)
         self.adding = call, received
-        self.rounds.add([arm], [samples])
+        self.rounds.add({arm: samples})
         bar.update(count)
         self._watch_for_repeats(arm, samples)
 
@@ -163,12 +160,11 @@ class CallbackRun:
             return
         if (digest := repeats.digest_start(arm, samples)) in self.digests:
             self.caveats |= Caveat.DEPENDENT_ARMS
-            warnings.warn(
+            warn(
                 f"Two calls gave the same samples of arm {arm}, so the interval is too narrow. "
                 "Seed a generator once, outside `sample`; or, where workers get a copy of it, call "
                 "np.random.default_rng() with no seed inside `sample`.",
                 RuntimeWarning,
-                stacklevel=depth_of_caller(),
             )
         elif digest is not None:
             self.digests.add(digest)

@@ -1,7 +1,7 @@
 """Rounds of the betting method, whose samples are held until they can be played in order."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -12,7 +12,8 @@ from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.pytree import jit_arrays
 from afe_jax._run import steps
-from afe_jax._run.rounds import Rounds, SummedRounds, first_state, to_host
+from afe_jax._run.rounds import Rounds, SummedRounds, empty_table, first_state, to_host
+from afe_jax._run.steps import Method
 from afe_jax._run.tape import Tape
 from afe_jax.betting.draws import Stage
 from afe_jax.betting.sampler import Sampler
@@ -35,11 +36,6 @@ class PlayedRounds(Rounds):
     past: tuple[Past, ...] = ()  # kept only if `read` is set
     read: Callable[[np.ndarray], np.ndarray] | None = None  # the samples of rows, by their numbers
 
-    @classmethod
-    def unplanned(cls, method: Sampler, keep_history: bool) -> Self:
-        own = {"loose": {}, "pinned": Tape.empty(), "sequence": np.zeros(0, int)}
-        return cls._before_any(method, keep_history, **own)
-
     @property
     def received(self) -> np.ndarray:
         counts = np.bincount(self.pinned.arms, minlength=self.method.problem.n)
@@ -59,21 +55,14 @@ class PlayedRounds(Rounds):
         start, stop = self.pinned.arms.searchsorted([arm, arm + 1])
         return stop - start + sum(map(len, self.loose.get(arm, ())))
 
-    def add(self, arms: list[int], pieces: list[Any]) -> None:
-        self.loose.update(
-            {
-                arm: [*self.loose.get(arm, ()), piece]
-                for arm, piece in zip(arms, pieces, strict=True)
-            }
-        )
+    def add(self, pieces: Mapping[int, Any]) -> None:
+        self.loose.update({arm: [*self.loose.get(arm, ()), x] for arm, x in pieces.items()})
 
     def copy(self) -> Self:
         return replace(self, loose=dict(self.loose))
 
     def batch(self) -> Moments:
-        return self._values(self.pinned.followed_by(Tape.of(self.loose))).moments(
-            self.method.problem.shape
-        )
+        return self._moments(self.pinned.followed_by(Tape.of(self.loose)))
 
     def replan(self) -> Self:
         """A sequence that is begun is never drawn again: where it stopped depends on its rest."""
@@ -103,7 +92,7 @@ class PlayedRounds(Rounds):
 
     def with_known(self, tape: Tape) -> Self:
         """Take in rows that no draw picked, before the open round is shown to anyone."""
-        state = self._knowing(self.state, tape)
+        state = _take_known(self.method, self.state, self._moments(tape))
         return replace(self, state=to_host(state), past=(*self.past, Past(None, tape))).replan()
 
     def replayed(self) -> Self:
@@ -111,7 +100,7 @@ class PlayedRounds(Rounds):
         state, history = first_state(self.method, True)
         for round, tape in self.past:
             if round is None:
-                state = self._knowing(state, tape)
+                state = _take_known(self.method, state, self._moments(tape))
             else:
                 state = self._played(replace(state, round=round), tape)
                 state, history = _close(self.method, state, history)
@@ -135,10 +124,8 @@ class PlayedRounds(Rounds):
         progress = replace(state.progress, request=request)
         return replace(self, state=replace(self.state, progress=progress), history=history)
 
-    def _knowing(self, state: State, tape: Tape) -> State:
-        return _take_known(
-            self.method, state, self._values(tape).moments(self.method.problem.shape)
-        )
+    def _moments(self, tape: Tape) -> Moments:
+        return self._values(tape).moments(self.method.problem.shape)
 
     def _values(self, tape: Tape) -> Tape:
         return tape if self.read is None else Tape(tape.arms, self.read(tape.samples.astype(int)))
@@ -175,9 +162,11 @@ class PlayedRounds(Rounds):
         return state
 
 
-def unplanned_rounds(method: object, keep_history: bool) -> Rounds:
-    kind: Any = PlayedRounds if isinstance(method, Sampler) else SummedRounds
-    return kind.unplanned(method, keep_history)
+def unplanned_rounds(method: Method, keep_history: bool) -> Rounds:
+    if not isinstance(method, Sampler):
+        return SummedRounds.unplanned(method, keep_history, table=empty_table(method))
+    own = {"loose": {}, "pinned": Tape.empty(), "sequence": np.zeros(0, int)}
+    return PlayedRounds.unplanned(method, keep_history, **own)
 
 
 def _cut_short(stage: Stage, taken: np.ndarray, have: np.ndarray) -> Stage:

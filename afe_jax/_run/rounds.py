@@ -1,6 +1,8 @@
 """A run whose samples arrive in pieces, between calls of compiled code."""
 
 import dataclasses
+import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self, TypeVar
 
@@ -8,7 +10,9 @@ import jax
 import numpy as np
 
 from afe_jax._numerics.moments import Moments
-from afe_jax._numerics.pytree import copy_arrays, jit_arrays
+from afe_jax._numerics.pytree import copy_arrays, jit_arrays, updated
+from afe_jax._problem.goal import as_goal
+from afe_jax._problem.problem import as_budget
 from afe_jax._run import steps, summaries
 from afe_jax._run.steps import Method, State, Summed
 from afe_jax._run.summaries import Piece, from_table, to_table
@@ -31,7 +35,7 @@ class Rounds:
     deadline: float  # the samples by which an interval must be finite
 
     @classmethod
-    def _before_any(cls, method: Any, keep_history: bool, **own: Any) -> Self:
+    def unplanned(cls, method: Any, keep_history: bool, **own: Any) -> Self:
         state, history = first_state(method, keep_history)
         if isinstance(state.progress.status, jax.core.Tracer):
             raise TypeError(
@@ -51,8 +55,8 @@ class Rounds:
         """`received[arm]`, in a time that does not grow with the arms."""
         raise NotImplementedError
 
-    def add(self, arms: list[int], pieces: list[Piece]) -> None:
-        """Add one piece to each of some distinct arms."""
+    def add(self, pieces: Mapping[int, Piece]) -> None:
+        """Add one piece to each of some arms."""
         raise NotImplementedError
 
     def copy(self) -> Self:
@@ -89,6 +93,12 @@ class Rounds:
         """The part of the budget that is spent or asked for."""
         return int(self.pulls.sum() + self.owed.sum())
 
+    @property
+    def forecast(self) -> float | None:
+        """The samples that the whole run should take, within its budget."""
+        total = float(np.minimum(self.state.progress.forecast, self.method.problem.budget))
+        return total if math.isfinite(total) else None
+
     def advance(self) -> Self:
         """Close the round if nothing is owed, and plan the next."""
         rounds = self
@@ -104,6 +114,29 @@ class Rounds:
         decision = np.zeros_like(self.state.progress.decision)
         reopened = self.with_progress(status=np.int32(Status.RUNNING), decision=decision)
         return reopened._with_more_patience()
+
+    def refined(self, **changes: object) -> Self:
+        """With a new goal or budget. A change of `...` leaves that setting as it is."""
+        method, problem = self.method, self.method.problem
+        if not hasattr(method, "judge"):
+            raise TypeError("The paper's algorithms cannot change their goal. Use afe.estimate.")
+        settings = method.goal.settings(problem) | {"max_pulls": problem.max_pulls}
+        settings |= {name: value for name, value in changes.items() if value is not ...}
+        max_pulls = as_budget(settings.pop("max_pulls"), problem.least_budget)
+        problem = updated(problem, max_pulls=max_pulls)
+        method = updated(method, problem=problem, goal=as_goal(problem, **settings))
+        if problem.budget < self.promised:
+            raise ValueError(
+                f"max_pulls must be at least the {self.promised:,} samples already asked for."
+            )
+
+        rounds = replace(self, method=method)
+        if self.running:  # the open round's counts and bet were fixed before its samples
+            return rounds
+        rounds = rounds.reopen()
+        if self.state.progress.rounds and not self.is_paused:
+            rounds = replace(rounds, state=_judge(method, rounds.state))
+        return rounds.replan()
 
     def with_progress(self, **fields: Any) -> Self:
         progress = replace(self.state.progress, **fields)
@@ -138,10 +171,6 @@ class SummedRounds(Rounds):
 
     table: np.ndarray  # a column for each arm: the summary of its samples this round
 
-    @classmethod
-    def unplanned(cls, method: Method, keep_history: bool) -> Self:
-        return cls._before_any(method, keep_history, table=_empty_table(method))
-
     @property
     def received(self) -> np.ndarray:
         return self.table[0]
@@ -149,8 +178,9 @@ class SummedRounds(Rounds):
     def count(self, arm: int) -> float:
         return self.table[0, arm]
 
-    def add(self, arms: list[int], pieces: list[Piece]) -> None:
-        each, sample = list(map(summaries.summarize, pieces)), self.method.problem.sample
+    def add(self, pieces: Mapping[int, Piece]) -> None:
+        arms, sample = list(pieces), self.method.problem.sample
+        each = list(map(summaries.summarize, pieces.values()))
         if len(arms) == 1 and sample.is_scalar and not self.table[0, arms[0]]:  # as most calls are
             self.table[:, arms[0]] = each[0]
             return
@@ -169,7 +199,7 @@ class SummedRounds(Rounds):
         if (self.received > request).any():
             state = _bet_again(self.method, state, np.maximum(self.received, request))
         state, history = to_host(_update(self.method, state, self.history, self.batch()))
-        closed = replace(self, state=state, history=history, table=_empty_table(self.method))
+        closed = replace(self, state=state, history=history, table=empty_table(self.method))
         return closed.replan()._minding_deadline()
 
     def batch(self) -> Moments:
@@ -182,7 +212,7 @@ def to_host(tree: T) -> T:
     return jax.tree.map(np.asarray, tree)
 
 
-def _empty_table(method: Method) -> np.ndarray:
+def empty_table(method: Method) -> np.ndarray:
     n, d = method.problem.n, method.problem.sample.size
     return np.vstack([np.zeros((1 + d + d * d, n)), np.full((2 * d, n), np.nan)])
 
@@ -202,5 +232,6 @@ def _update(
 
 
 _bet_again = jit_arrays(lambda method, state, counts: method.bet_again(state, counts))
+_judge = jit_arrays(lambda method, state: method.judge(state))
 _plan = jit_arrays(steps.plan)
 _summarize = jit_arrays(steps.summarize)

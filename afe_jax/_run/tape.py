@@ -32,15 +32,15 @@ class Tape(NamedTuple):
 
     def shuffled(self, rng: np.random.Generator) -> "Tape":
         """Within each arm, as users' data is often sorted."""
+        tape = self
         if self.samples.dtype.kind == "i":  # so that the order in which rows came changes nothing
-            return self._taking(np.lexsort((self.samples, self.arms)))._mixed(rng)
-        return self._mixed(rng)
+            tape = self._taking(np.lexsort((self.samples, self.arms)))
+        return tape._taking(rng.permutation(self.arms.size))._grouped()
 
     def followed_by(self, later: "Tape") -> "Tape":
         if not (self.arms.size and later.arms.size):
             return self if self.arms.size else later
-        both = Tape(*map(np.concatenate, zip(self, later, strict=True)))
-        return both._taking(np.argsort(both.arms, kind="stable"))
+        return Tape(*map(np.concatenate, zip(self, later, strict=True)))._grouped()
 
     def moments(self, shape: tuple[int, ...]) -> Moments:
         """Of arms whose means have this shape, without the samples that are NaN."""
@@ -58,9 +58,8 @@ class Tape(NamedTuple):
             count=count, mean=mean.reshape(shape), sum_squares=squares.reshape(shape + shape[1:])
         )
 
-    def _mixed(self, rng: np.random.Generator) -> "Tape":
-        order = rng.permutation(self.arms.size)
-        return self._taking(order[np.argsort(self.arms[order], kind="stable")])
+    def _grouped(self) -> "Tape":
+        return self._taking(np.argsort(self.arms, kind="stable"))
 
     def _taking(self, order: np.ndarray) -> "Tape":
         return Tape(self.arms[order], self.samples[order])

@@ -1,5 +1,6 @@
 """All that changes in a study, and how told samples move from the reserve into rounds."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -174,14 +175,14 @@ class Ledger(NamedTuple):
             return self
         if not (rows := items.stand_ins(self.rounds.owed - self.owed)).size:
             return self
-        pieces = Tape(items.arm[rows], rows).by_arm().items()
-        ledger = self._adding([(arm, own) for arm, (own,) in pieces])
+        ledger = self._adding(Tape(items.arm[rows], rows).by_arm())
         return ledger.with_items(items.marked(rows, PLAYED_BLIND))
 
-    def _adding(self, pieces: list[tuple[int, Piece]]) -> "Ledger":
-        rounds = self.rounds.copy()
-        for turn in _in_turns(pieces):
-            rounds.add(list(turn), list(turn.values()))
+    def _adding(self, pieces: Mapping[int, Sequence[Piece]]) -> "Ledger":
+        rounds, turn = self.rounds.copy(), 0
+        while pieces := {arm: own for arm, own in pieces.items() if len(own) > turn}:
+            rounds.add({arm: own[turn] for arm, own in pieces.items()})
+            turn += 1
         return self._replace(rounds=rounds)
 
     def _closed(self) -> "Ledger":
@@ -196,15 +197,3 @@ class Ledger(NamedTuple):
             free_rounds=np.int32(state.supply.free_rounds + free_rounds),
         )
         return replace(self.rounds, state=replace(state, supply=supply))
-
-
-def _in_turns(taken: list[tuple[int, Piece]]) -> list[dict[int, Piece]]:
-    """Groups in which no arm comes twice."""
-    turns: list[dict[int, Piece]] = []
-    depth: dict[int, int] = {}
-    for arm, piece in taken:
-        depth[arm] = depth.get(arm, -1) + 1
-        if depth[arm] == len(turns):
-            turns.append({})
-        turns[depth[arm]][arm] = piece
-    return turns

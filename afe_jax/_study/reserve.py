@@ -41,12 +41,12 @@ class Reserve(NamedTuple):
 
     def take(
         self, owed: np.ndarray, pulls: np.ndarray, spare: float
-    ) -> tuple["Reserve", list[tuple[int, Piece]]]:
+    ) -> tuple["Reserve", dict[int, list[Piece]]]:
         """What is left, and a random choice of what is owed.
 
         A summary cannot be split, so up to `spare` samples more than are owed may come with it.
         """
-        left, taken = {}, []
+        left, taken = {}, {}
         for arm, held in self.held.items():
             wanted, chosen = int(owed[arm]), []
             if wanted and self.count(arm) <= wanted:
@@ -55,7 +55,7 @@ class Reserve(NamedTuple):
                 rng = np.random.default_rng([self.seed, arm, int(pulls[arm])])
                 chosen, held = _choose(_joined(held), wanted, spare, rng)
                 spare -= max(sum(map(size_of, chosen)) - wanted, 0)
-            taken += [(arm, piece) for piece in chosen]
+            taken[arm] = chosen
             if held:
                 left[arm] = list(held)
         return self._replace(held=left), taken

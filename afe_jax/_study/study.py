@@ -14,9 +14,8 @@ from afe_jax._inputs.objective import Function
 from afe_jax._inputs.rows import group_rows, name_rows
 from afe_jax._problem.problem import Problem
 from afe_jax._run import repeats, summaries
-from afe_jax._run.forecast import describe_forecast
 from afe_jax._run.played import PlayedRounds, unplanned_rounds
-from afe_jax._run.refine import refine
+from afe_jax._run.rounds import Rounds
 from afe_jax._run.summaries import Piece, size_of
 from afe_jax._study import file
 from afe_jax._study import metric as metrics
@@ -307,7 +306,7 @@ class Study:
         a stop for `UNBOUNDED` or `NO_VARIATION`.
         """
         ledger = self._current()
-        rounds = refine(ledger.rounds, epsilon=epsilon, rtol=rtol, tau=tau, max_pulls=max_pulls)
+        rounds = ledger.rounds.refined(epsilon=epsilon, rtol=rtol, tau=tau, max_pulls=max_pulls)
         was_asked = ledger.was_asked and ledger.rounds.running
         self._move_to(ledger._replace(rounds=rounds, was_asked=was_asked))
 
@@ -346,7 +345,7 @@ class Study:
         if (prior := self._settings.prior) is not None:
             lines.append(metrics.describe_purchases(prior, np.asarray(self.result.pulls) > 0))
         if ledger.shown.running:
-            lines.append(describe_forecast(ledger.rounds, reserve))
+            lines.append(_describe_forecast(ledger.rounds, reserve))
         return "\n".join([*lines, str(self.result)])
 
     def __copy__(self) -> Self:
@@ -433,6 +432,23 @@ class Study:
         may_warn = progress.status > Status.BUDGET_EXHAUSTED or progress.tied is not None
         if may_warn and not ledger.rounds.running:
             warn_on_fault(ledger.rounds.result())
+
+
+def _describe_forecast(rounds: Rounds, reserve: int) -> str:
+    total, method, state = rounds.forecast, rounds.method, rounds.state
+    is_known = isinstance(rounds, PlayedRounds) and method.goal.budget_only
+    if total is None or not (state.progress.rounds or is_known):
+        return "No forecast yet."
+    samples = max(total - rounds.promised - reserve, 0) + rounds.owed.sum()
+    count = method.rounds_to_come(state, total)
+    in_rounds = f"in {count} round{'s' * (count > 1)}"
+    if is_known:
+        widths = np.ravel(method.problem.units.as_value(state.half_width))
+        width = ", ".join(f"±{x:.2g}" for x in widths[:5])
+        return f"Forecast: about {width} after {samples:,.0f} more samples, {in_rounds}."
+    rounded = float(f"{samples:.2g}") if samples >= 100 else samples
+    about = "up to" if method.forecast_is_high(state) else "about"
+    return f"Forecast: {about} {rounded:,.0f} more samples, {in_rounds}."
 
 
 def _check_keywords(maker: str, keywords: dict[str, Any]) -> None:
