@@ -1,6 +1,6 @@
 """The name under which each array of a study's state is saved.
 
-Renaming a field changes the left of this table, and no file. A new entry needs a new format.
+A new or renamed field needs a new format, or a row in its method's `saved_names`.
 """
 
 from dataclasses import replace
@@ -19,25 +19,9 @@ from afe_jax._study.ledger import Ledger
 from afe_jax._study.reserve import Reserve
 from afe_jax.betting.state import Round
 
-# field: (its name since format 2, its name in format 1 if it had one)
-_NAMES: dict[str, tuple[str, str | None]] = {
-    "state.progress.request": ("request", "state.progress.request"),
-    "state.progress.forecast": ("forecast", None),
-    "state.progress.rounds": ("rounds", "state.progress.rounds"),
-    "state.progress.status": ("status", "state.progress.status"),
-    "state.progress.value": ("value", "state.progress.value"),
-    "state.progress.low": ("low", "state.progress.low"),
-    "state.progress.high": ("high", "state.progress.high"),
-    "state.progress.decision": ("decision", "state.progress.decision"),
-    "state.progress.tied": ("tied", None),
-    "state.seen.count": ("seen.count", "state.seen.count"),
-    "state.seen.mean": ("seen.mean", "state.seen.mean"),
-    "state.seen.sum_squares": ("seen.sum_squares", "state.seen.sum_squares"),
-    "history.pulls": ("history.pulls", "history.pulls"),
-    "history.value": ("history.value", "history.value"),
-    "history.low": ("history.low", "history.low"),
-    "history.high": ("history.high", "history.high"),
-}
+# The fields that all methods share. Format 1 saved them under their whole paths, if it had them.
+_SHARED = ("state.progress.", "state.seen.", "history.")
+_SINCE_FORMAT_2 = ("forecast", "tied")
 
 Arrays = dict[str, np.ndarray]
 
@@ -150,7 +134,8 @@ def _saved(rounds: Rounds) -> dict[str, Any]:
 
 
 def _names(path: Any, rounds: Rounds) -> tuple[str, str | None]:
-    """A field that no table names is saved under its own name, as a noise model's sums are."""
+    """A field's name since format 2, and its name in format 1 if it had one."""
     field = jax.tree_util.keystr(path, simple=True, separator=".")
-    names = _NAMES | getattr(rounds.method, "saved_names", {})
-    return names.get(field, (field.removeprefix("state."), None))
+    name = field.removeprefix("state.").removeprefix("progress.")
+    old = field if field.startswith(_SHARED) and name not in _SINCE_FORMAT_2 else None
+    return getattr(rounds.method, "saved_names", {}).get(field, (name, old))

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -127,9 +126,6 @@ def load(
     if header["noise"]:
         noise = _read_noise(header["noise"], arrays, sample)
     optional: dict[str, Any] = {name: header.get(name) for name in _SINCE_FORMAT_2}
-    units = header.get("units") and Units(
-        sample=np.array(header["units"][0]), value=np.array(header["units"][1])
-    )
     settings = Settings(
         f=f,
         args=args,
@@ -140,7 +136,7 @@ def load(
         noise=as_noise(noise),
         sizes=arrays.get("sizes"),
         costs=arrays["costs"],
-        units=units,
+        units=header.get("units") and Units(*map(np.array, header["units"])),
         method=header.get("method", "anytime"),
         side=header.get("side", "both"),
         seed=header.get("seed", 0),
@@ -195,13 +191,10 @@ def _fields_of(noise: Noise, name: str | None) -> dict[str, Any]:
 
 def _read_noise(name: str, arrays: dict[str, np.ndarray], sample: Layout) -> Any:
     noise = object.__new__(getattr(noise_models, name))
-    for field, value in _with_prefix(arrays, "noise."):
-        setattr(noise, field, sample.unflatten(value) if field in noise.parameters else value)
+    for entry, value in arrays.items():
+        if (field := entry.removeprefix("noise.")) != entry:
+            setattr(noise, field, sample.unflatten(value) if field in noise.parameters else value)
     return noise
-
-
-def _with_prefix(arrays: dict[str, np.ndarray], prefix: str) -> Iterator[tuple[str, np.ndarray]]:
-    return ((k.removeprefix(prefix), x) for k, x in arrays.items() if k.startswith(prefix))
 
 
 def _describe(example: Any) -> Any:

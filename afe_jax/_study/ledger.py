@@ -27,6 +27,15 @@ class Ledger(NamedTuple):
     was_asked: bool  # whether the user has been shown the open round, or has begun to fill it
 
     @property
+    def tracked(self) -> Items:
+        """`items`, for what only a study of rows can do."""
+        if self.items is None:
+            raise ValueError(
+                "This study has no rows. Make it with from_rows or from_metric, or use ask()."
+            )
+        return self.items
+
+    @property
     def owed(self) -> np.ndarray:
         """Less the rows that were given up."""
         owed = self.rounds.owed
@@ -55,24 +64,22 @@ class Ledger(NamedTuple):
 
     def asking(self) -> tuple["Ledger", np.ndarray]:
         """With the rows that are due marked as asked for, and those rows."""
-        assert self.items is not None
-        rows = self.items.due(self.rounds.owed)
+        rows = self.tracked.due(self.rounds.owed)
         if self._is_by_item:  # in the order of the draws, so that a batch cut short can be played
             rows = self._sequence[np.isin(self._sequence, rows)]
         else:  # not by arm, so that it still has some of each
             rows = np.random.default_rng(self.reserve.seed).permutation(rows)
-        return self.with_items(self.items.asking(rows))._replace(was_asked=True), rows
+        return self.with_items(self.tracked.asking(rows))._replace(was_asked=True), rows
 
     def with_rows(self, rows: np.ndarray, values: np.ndarray, are_earlier: bool) -> "Ledger":
         ledger, everything = self, rows
         while rows.size:
-            assert ledger.items is not None
-            if not (is_asked := are_earlier | (ledger.items.stage[rows] != UNASKED)).any():
+            if not (is_asked := are_earlier | (ledger.tracked.stage[rows] != UNASKED)).any():
                 # A copy of the study, saved or not, would have asked for the same rows.
                 ledger, due = ledger.settled().asking()
                 is_asked = np.isin(rows, due)
                 refuse(
-                    self._names(everything),
+                    self.tracked.names[everything],
                     np.isin(everything, rows) & ~is_asked.any(),
                     "not asked for",
                     "Tell rows from ask_rows(), or pass earlier=True for a random pilot.",
@@ -82,15 +89,14 @@ class Ledger(NamedTuple):
         return ledger
 
     def corrected(self, rows: np.ndarray, values: np.ndarray) -> "Ledger":
-        assert self.items is not None
         if not isinstance(self.rounds, PlayedRounds):
             raise ValueError(
                 'This study runs method="anytime", which keeps sums and not values. Start a new '
                 "study with the same seed, and tell it the right values."
             )
         remedy = "Give their values to tell_rows."
-        refuse(self._names(rows), self.items.stage[rows] != TOLD, "not told yet", remedy)
-        return self.with_items(self.items.with_values(rows, values))._replayed()
+        refuse(self.tracked.names[rows], self.tracked.stage[rows] != TOLD, "not told yet", remedy)
+        return self.with_items(self.tracked.with_values(rows, values))._replayed()
 
     def cut_short(self) -> "Ledger":
         """Without the rows that are still owed, and with the open round closed on what it has."""
@@ -124,19 +130,14 @@ class Ledger(NamedTuple):
         assert isinstance(self.rounds, PlayedRounds)
         return self.rounds.sequence
 
-    def _names(self, rows: np.ndarray) -> np.ndarray:
-        assert self.items is not None
-        return self.items.names[rows]
-
     def _told(self, rows: np.ndarray, values: np.ndarray) -> "Ledger":
-        assert self.items is not None
-        is_late, arms = self.items.stage[rows] == PLAYED_BLIND, self.items.arm[rows]
+        is_late, arms = self.tracked.stage[rows] == PLAYED_BLIND, self.tracked.arm[rows]
         pieces = rows if isinstance(self.rounds, PlayedRounds) else values
         order = np.flatnonzero(~is_late)[np.argsort(arms[~is_late], kind="stable")]
         fresh = dict(self.reserve.fresh)
         for arm, own in Tape(arms[order], pieces[order]).by_arm().items():
             fresh[arm] = [*fresh.get(arm, ()), *own]
-        ledger = self.with_items(self.items.with_values(rows, values))
+        ledger = self.with_items(self.tracked.with_values(rows, values))
         ledger = ledger._replace(reserve=self.reserve._replace(fresh=fresh))
         return ledger._replayed() if is_late.any() else ledger
 

@@ -2,6 +2,7 @@
 
 import itertools
 import numbers
+from functools import partial
 from typing import Any
 
 import jax
@@ -35,11 +36,8 @@ def name_items(items: Any) -> np.ndarray:
 
 def by_item(name: str, tree: object, items: object, names: np.ndarray) -> Any:
     """Each column of a pytree in the items' order, and from then on by position."""
-
-    def one(column: object) -> Any:
-        return _plain(labels.match_items(name, column, items, names, whole=True))
-
-    return jax.tree.map(one, tree, is_leaf=is_numeric_list)
+    in_order = partial(_in_order, name, items=items, names=names, whole=True)
+    return jax.tree.map(in_order, tree, is_leaf=is_numeric_list)
 
 
 def for_items(
@@ -48,10 +46,7 @@ def for_items(
     n, sample = settings.n, settings.sample
     index = labels.index_of(items)
     noise = for_arms(settings.noise, n, sample, names if index is None else index)
-
-    def column(name: str, value: object) -> Any:
-        return _plain(labels.match_items(name, value, items, names))
-
+    column = partial(_in_order, items=items, names=names, whole=False)
     if sample.is_scalar:
         predictions = column("predictions", predictions)
     else:
@@ -65,7 +60,8 @@ def for_items(
     )
 
 
-def _plain(column: Any) -> Any:
+def _in_order(name: str, value: object, items: object, names: np.ndarray, whole: bool) -> Any:
+    column = labels.match_items(name, value, items, names, whole)
     return column if labels.index_of(column) is None else column.reset_index(drop=True)
 
 

@@ -197,7 +197,7 @@ class Study:
     def labels(self) -> np.ndarray:
         """The arms' labels, in the order of μ."""
         if self._problem.prior is not None:
-            return self._items().names
+            return self._ledger.tracked.names
         labels = self._settings.labels
         return np.arange(self._problem.n) if labels is None else labels
 
@@ -254,7 +254,7 @@ class Study:
     @_locked
     def ask_rows(self) -> np.ndarray:
         """The items to measure now: index labels if `arms` was a pandas column, else positions."""
-        names = self._items().names
+        names = self._ledger.tracked.names
         self._ledger, rows = self._current().asking()
         return names[rows]
 
@@ -269,7 +269,7 @@ class Study:
         For `from_rows` they must have been picked at random within each arm.
         """
         places, samples = self._read_rows(rows, values)
-        is_new = self._items().are_new(places, samples)
+        is_new = self._ledger.tracked.are_new(places, samples)
         self._ledger = self._ledger.with_rows(places[is_new], samples[is_new], bool(earlier))
 
     @_locked
@@ -378,19 +378,12 @@ class Study:
         self._move_to(ledger)
 
     def _read_rows(self, rows: object, values: object) -> tuple[np.ndarray, np.ndarray]:
-        items, problem = self._items(), self._problem
+        items, problem = self._ledger.tracked, self._problem
         names = items.names[places := items.find(rows)]
         samples = columns.as_named_rows("values", values, problem.sample, rows, names)
         samples = problem.units.of_samples(samples)
         summaries.check_rows(problem, items.arm[places], names, samples)
         return places, samples
-
-    def _items(self) -> Items:
-        if self._ledger.items is None:
-            raise ValueError(
-                "This study has no rows. Make it with from_rows or from_metric, or use ask()."
-            )
-        return self._ledger.items
 
     def _as_arm(self, arm: Any) -> int:
         n = self._problem.n
