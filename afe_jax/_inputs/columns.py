@@ -63,21 +63,10 @@ def is_sorted(sample: Any) -> bool:
 
 def split_leaves(name: str, value: object, layout: Layout) -> list[Any]:
     """The parts of `value` that stand for each leaf of the layout."""
-    try:
-        return _split(name, value, layout.treedef.unflatten(range(len(layout.shapes))))
-    except _Misfit as misfit:
-        (part,) = misfit.args
-        given = f"has {sorted(map(str, part))}" if isinstance(part, dict) else f"is {part!r:.80}"
-        raise ValueError(
-            f"{name} must have the entries {layout.leaf_names} and no others, but {given}."
-        ) from None
+    return _split(name, layout, value, layout.treedef.unflatten(range(len(layout.shapes))))
 
 
-class _Misfit(Exception):
-    """Holds a part of a value that is not like the example."""
-
-
-def _split(name: str, value: Any, example: Any) -> list[Any]:
+def _split(name: str, layout: Layout, value: Any, example: Any) -> list[Any]:
     if isinstance(example, int):
         return [value]
     node: Any
@@ -85,16 +74,22 @@ def _split(name: str, value: Any, example: Any) -> list[Any]:
     if isinstance(example, Mapping):
         value = as_columns(name, value.to_dict() if _is_row(value) else value)
         if not isinstance(value, dict) or value.keys() != example.keys():
-            raise _Misfit(value)
+            raise _misfit(name, layout, value)
         parts = [value[key] for key in example]
     else:
         is_many = isinstance(value, list) and not isinstance(example, list)
         try:
             each = [node.flatten_up_to(item) for item in (value if is_many else [value])]
         except (TypeError, ValueError):
-            raise _Misfit(value) from None
+            raise _misfit(name, layout, value) from None
         parts = list(map(list, zip(*each, strict=True))) if is_many else each[0]
-    return [x for pair in zip(parts, children, strict=True) for x in _split(name, *pair)]
+    return [x for pair in zip(parts, children, strict=True) for x in _split(name, layout, *pair)]
+
+
+def _misfit(name: str, layout: Layout, part: object) -> ValueError:
+    given = f"has {sorted(map(str, part))}" if isinstance(part, dict) else f"is {part!r:.80}"
+    entries = layout.leaf_names
+    return ValueError(f"{name} must have the entries {entries} and no others, but {given}.")
 
 
 def as_rows(name: str, value: Any, layout: Layout, names: np.ndarray | None = None) -> np.ndarray:
@@ -131,34 +126,27 @@ def as_named_rows(
     name: str, value: object, layout: Layout, rows: object, names: np.ndarray
 ) -> np.ndarray:
     """`as_rows`, with one sample for each of `names`, which the user gave as `rows`."""
+
+    def in_order(column: object) -> Any:
+        return labels.match_named_rows(name, column, rows, names) if is_pandas(column) else column
+
     example = layout.treedef.unflatten(range(len(layout.shapes)))
     entries = example.keys() if isinstance(example, Mapping) else set()
     table = as_columns(name, value) if is_frame(value) or isinstance(value, Mapping) else None
     if table is not None and entries and table.keys() >= entries:
         ids = [table.pop(key) for key in table.keys() - entries if len(table) == len(entries) + 1]
         if ids and set(names.tolist()) & set(as_keys(ids[0]).tolist()):
-            order = labels.match_named_rows(name, _numbered(ids[0]), rows, names)
-            return as_rows(name, table, layout, as_keys(ids[0]))[order]
+            places = {"id": as_keys(ids[0]), "place": np.arange(len(ids[0]))}
+            order = labels.match_named_rows(name, places, rows, names)
+            return as_rows(name, table, layout, places["id"])[order]
         if not ids:
-            value = jax.tree.map(lambda x: _in_order(name, x, rows, names), table, is_leaf=_is_list)
+            value = jax.tree.map(in_order, table, is_leaf=lambda x: isinstance(x, list))
     elif layout.is_scalar or not is_frame(value) or labels.index_of(value) is not None:
         value = labels.match_named_rows(name, value, rows, names)
     samples = as_rows(name, value, layout, names)
     if len(samples) != len(names):
         raise ValueError(f"Got {len(names):,} rows and {len(samples):,} values. Give one for each.")
     return samples
-
-
-def _numbered(ids: Any) -> dict[str, np.ndarray]:
-    return {"id": as_keys(ids), "place": np.arange(len(ids))}
-
-
-def _in_order(name: str, column: object, rows: object, names: np.ndarray) -> Any:
-    return labels.match_named_rows(name, column, rows, names) if is_pandas(column) else column
-
-
-def _is_list(value: object) -> bool:
-    return isinstance(value, list)
 
 
 def _is_row(value: object) -> bool:

@@ -10,8 +10,6 @@ from typing import Any
 
 import numpy as np
 
-_KINDS = dict.fromkeys("biuf", "number")
-
 
 def as_keys(labels: Any) -> np.ndarray:
     """Labels that NumPy has no type for, such as intervals and periods, become their text."""
@@ -89,7 +87,7 @@ def show(key: np.generic) -> str:
 
 
 def _kind(keys: np.ndarray) -> str:
-    return _KINDS.get(keys.dtype.kind, keys.dtype.kind)
+    return "number" if keys.dtype.kind in "biuf" else keys.dtype.kind
 
 
 def _has_time_zone(item: object) -> bool:

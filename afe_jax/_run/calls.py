@@ -52,18 +52,15 @@ class Finished(NamedTuple):
 
 def split(oracle: Callback, owed: np.ndarray) -> list[tuple[int, int]]:
     """(arm, count) for each call. With an executor they are of like size, and the largest first."""
-    largest = oracle.max_batch
-    if oracle.executor is not None:
-        largest = max(min(largest, int(owed.sum()) // _calls_wanted(oracle.executor)), 1)
+    largest, due = oracle.max_batch, [(i, int(owed[i])) for i in np.flatnonzero(owed).tolist()]
+    if oracle.executor is None:
+        return [(arm, min(largest, left)) for arm, size in due for left in range(size, 0, -largest)]
+    largest = max(min(largest, int(owed.sum()) // _calls_wanted(oracle.executor)), 1)
     calls = []
-    for arm in np.flatnonzero(owed).tolist():
-        count = int(owed[arm])
-        parts = math.ceil(count / largest)
-        if oracle.executor is None:
-            calls += [(arm, min(largest, count - part * largest)) for part in range(parts)]
-        else:
-            calls += [(arm, (count + part) // parts) for part in range(parts)]
-    return calls if oracle.executor is None else sorted(calls, key=lambda call: -call[1])
+    for arm, size in due:
+        parts = math.ceil(size / largest)
+        calls += [(arm, (size + part) // parts) for part in range(parts)]
+    return sorted(calls, key=lambda call: -call[1])
 
 
 def _calls_wanted(executor: object) -> int:

@@ -101,9 +101,8 @@ def read_archive(
             raise _damaged(path, error) from None
         except ValueError:
             raise foreign from None
-    if not isinstance(header, dict) or header.get("kind") != kind:
-        raise foreign
-    if not isinstance(header.get("version"), int):
+    is_ours = isinstance(header, dict) and header.get("kind") == kind
+    if not (is_ours and isinstance(header.get("version"), int)):
         raise foreign
     if header["version"] > version:
         raise ValueError(

@@ -101,10 +101,8 @@ def as_moments(summary: Summary) -> Moments:
 
 
 def from_summary(problem: Problem, arm: int, count: int, mean: Any, variance: Any) -> Summary:
-    is_sorted, in_units = (
-        problem.sample.was_sorted and columns.is_sorted(mean),
-        problem.units.of_samples,
-    )
+    is_sorted = problem.sample.was_sorted and columns.is_sorted(mean)
+    in_units = problem.units.of_samples
     reported = _as_one(problem, f"The mean of arm {arm}", mean, checks.finite)
     mean = in_units(reported)
     _check_sample(problem, arm, mean, f"Arm {arm}")

@@ -71,10 +71,8 @@ def sweep(
         return jax.tree.map(lambda x: _shard(x, mesh), parts)
 
     def prepare(wanted: int) -> tuple[int, Traced]:
-        size, run_chunk = (
-            -(-min(wanted, count) // mesh.size) * mesh.size,
-            partial(_run_chunk, without_jit(run), mesh),
-        )
+        size = -(-min(wanted, count) // mesh.size) * mesh.size
+        run_chunk = partial(_run_chunk, without_jit(run), mesh)
         return size, trace(run_chunk, (), key_data, *chunk(size, 0, 1))
 
     wanted = _BATCH_SIZE if batch_size is None else checks.as_count("batch_size", batch_size)

@@ -41,18 +41,14 @@ class Items(Population):
         count = check_count(len(first) if np.ndim(first) else 0)
         names = name_rows(first, count)
         self._fill(values, first, names, np.arange(count), np.ones(count, int), noise)
-        self._labels = Labels(names) if labels.index_of(first) is not None else None  # type: ignore[assignment]
+        self._labels = Labels(names) if labels.index_of(first) is not None else None
+        layout = self.sample_layout()
         predictions, groups = (
-            labels.match_items(name, given, first, names, whole=not self.sample_layout().is_scalar)
+            labels.match_items(name, given, first, names, whole=not layout.is_scalar)
             for name, given in (("predictions", predictions), ("groups", groups))
         )
-        layout = self.sample_layout()
         limits = self.noise.flat(count, layout).limits()
         self._prior = as_prior(predictions, groups, layout, limits, names)
-
-    @property
-    def labels(self) -> np.ndarray:
-        return np.arange(self.n) if self._labels is None else self._labels.array
 
     def _in_order(self, seeds: Array, arm: Array, place: Array) -> Array:
         return jnp.asarray(self._values)[arm + 0 * place] * self._gain

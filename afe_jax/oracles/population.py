@@ -1,7 +1,5 @@
 """A finite table whose rows are grouped into arms."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,8 +36,6 @@ class Population(FiniteOracle):
     (['a', 'b'], [1, 2])
     """
 
-    _labels: Labels
-
     def __init__(self, values: object, arms: object, noise: Noise | None = None) -> None:
         if checks.is_traced(values, arms):
             raise TypeError("Build a Population outside jit and vmap, then pass it in.")
@@ -75,7 +71,7 @@ class Population(FiniteOracle):
 
     @property
     def labels(self) -> np.ndarray:
-        return self._labels.array
+        return np.arange(self.n) if self._labels is None else self._labels.array
 
     def magnitude(self, noise: Noise) -> Numeric:
         return self._spans if noise.limits() is None else noise.magnitude()
@@ -96,9 +92,8 @@ def _as_table(values: object, arms: object, rows: int) -> tuple[np.ndarray, Layo
     leaves = [
         _as_values(_name_of(name), x, arms, rows) for name, x in zip(names, leaves, strict=True)
     ]
-    layout = Layout(treedef, tuple(leaf.shape[1:] for leaf in leaves))
+    layout = Layout(treedef, tuple(leaf.shape[1:] for leaf in leaves), columns.is_sorted(values))
     check_size(1, layout)
-    layout = dataclasses.replace(layout, was_sorted=columns.is_sorted(values))
     return np.asarray(layout.join(leaves, (rows,))), layout
 
 

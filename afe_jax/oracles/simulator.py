@@ -13,7 +13,7 @@ import numpy as np
 from afe_jax._inputs import checks
 from afe_jax._inputs.layout import Layout
 from afe_jax._jaxpr.indices import find_bad_index
-from afe_jax._jaxpr.traced import Traced, without_jit
+from afe_jax._jaxpr.traced import without_jit
 from afe_jax._numerics import samplers
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.pytree import is_array, updated
@@ -63,7 +63,11 @@ class Simulator(Oracle):
                 "sample has a callback that is given neither key nor arm, so many samples would "
                 "share one call. Pass it the key, or use afe.oracles.Callback for plain Python."
             )
-        self._check_indices(traced)
+        if bad := find_bad_index(traced, None, np.int32(self.n - 1)):
+            raise IndexError(
+                f"For arm {self.n - 1}, sample uses index {bad.position} of an axis of length "
+                f"{bad.length}, which JAX would silently clamp. Check that n = {self.n} is right."
+            )
         return Oracle.as_of_now(updated(self, sample=traced))
 
     def draw(self, key: jax.Array, counts: Array) -> Batch:
@@ -85,23 +89,16 @@ class Simulator(Oracle):
 
     def _from_seed(self, seed: Array, arm: Array) -> Array:
         words = jnp.stack([seed >> 32, seed]).astype(jnp.uint32)
-        key, layout = jax.random.wrap_key_data(words, impl="threefry2x32"), self.sample_layout()
+        key, layout = jax.random.wrap_key_data(words, impl=checks.KEY_IMPL), self.sample_layout()
         sample = _sample_one(self.sample, key, jnp.asarray(arm, jnp.int32))
         if Layout.of(sample) != layout:
             raise ValueError("What sample returns has changed shape. Build a new Simulator.")
         return layout.flatten(sample) * self._gain
 
-    def _check_indices(self, traced: Traced) -> None:
-        if bad := find_bad_index(traced, None, np.int32(self.n - 1)):
-            raise IndexError(
-                f"For arm {self.n - 1}, sample uses index {bad.position} of an axis of length "
-                f"{bad.length}, which JAX would silently clamp. Check that n = {self.n} is right."
-            )
-
 
 @functools.cache
 def _key_and_arm() -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:
-    key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+    key = jax.eval_shape(lambda: jax.random.key(0, impl=checks.KEY_IMPL))
     return key, jax.ShapeDtypeStruct((), jnp.int32)
 
 

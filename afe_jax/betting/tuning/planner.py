@@ -34,7 +34,6 @@ class Outlook:
     chances: Array  # (n,)
     estimate: Array  # (k,)
     deviation: Array  # (k,) of one draw's estimate of f
-    tolerance: Array  # (k,) the half-width to aim for
     finishes: Array  # (k, 2, m)
 
 
@@ -73,7 +72,6 @@ def plan(method: "Sampler", state: State) -> State:
         chances=chances,
         estimate=estimate,
         deviation=deviation,
-        tolerance=tolerance,
         finishes=rounds.finishes(goal, shares == shares.max(), estimate, tolerance, error),
     )
     alone, helped = jax.lax.cond(
@@ -135,9 +133,8 @@ def _size_and_aim(
     to_a_goal = rounds.to_a_goal(schedule, goal.is_decision, paid, drawn, needed)
     size = jnp.where(goal.budget_only, jnp.where(left < rows, on_a_budget, left), to_a_goal)
     # A run that stalls takes ever larger rounds, so it reaches its goal or a limit in few more.
-    lateness = (
-        paid - (schedule.target_rounds if schedule.target_rounds is not None else 0)
-    ) / numbers.MANY_ROUNDS
+    allowed = 0 if schedule.target_rounds is None else schedule.target_rounds
+    lateness = (paid - allowed) / numbers.MANY_ROUNDS
     size = jnp.maximum(size, drawn * (lateness - 1))
     if schedule.min_batch is not None:
         size = jnp.maximum(size, schedule.min_batch + reserve.sum())
