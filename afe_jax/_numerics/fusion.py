@@ -13,3 +13,8 @@ def computed_once(x: Array) -> jax.Array:
     this directly, but has no such effect in JAX 0.10.
     """
     return jax.lax.div(x, (x == 0).astype(x.dtype) + 1)
+
+
+def decided_once(flag: Array) -> jax.Array:
+    """The same, for a condition that chooses among many values."""
+    return computed_once(flag.astype(float)) > 0

@@ -108,7 +108,7 @@ def _ellipsoid_axes(problem: Problem, state: State, box: Box, delta: Array) -> A
     axes = unit * jnp.sqrt(process + rho) / seen.counts
     offset = jnp.abs(anchor - seen.mean) + _ROUNDING * jnp.abs(anchor)
     volume, shift = sums(
-        jnp.log(1 + process / rho).ravel(), jnp.where(axes > 0, offset / axes, 0).ravel() ** 2
+        jnp.log(1 + process * (1 / rho)).ravel(), jnp.where(axes > 0, offset / axes, 0).ravel() ** 2
     )
     # The shift grows it to hold the same points when centred on the anchor.
     return axes * (jnp.sqrt(volume + 2 * level) + jnp.sqrt(shift))

@@ -16,6 +16,7 @@ from optax.projections import projection_box
 
 from afe_jax._inputs.objective import Objective
 from afe_jax._numerics.arrays import Array, Numeric
+from afe_jax._numerics.lockstep import repeat
 from afe_jax._numerics.sums import sums
 from afe_jax.bounds import poles
 from afe_jax.bounds.projection import TINY, Slab, Walls, fit_to_ball, project_to_slab
@@ -187,7 +188,7 @@ def _repeat(
     Alone, one that scales each coordinate would stop short of a maximum on the ball's surface.
     """
     chex.assert_equal_shape([c.point, c.step, scaled.anchor, *scaled.walls])
-    end = jax.lax.fori_loop(0, steps, lambda _, c: step(c), c)
+    end = repeat(step, steps, c, (scaled, sign, slab))
     if rule is None:
         return end
     linear = sign * scaled.slope * (slab is not None)  # in a slab, f is maximised and not h

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from optax.projections import projection_box
 
 from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.lockstep import repeat
 from afe_jax._numerics.pytree import select
 from afe_jax._numerics.sums import sums, total
 
@@ -42,6 +43,9 @@ class _Try(NamedTuple):
     shrink: Array
     angle: Array  # normal·u before any wall is met
     excess: Array  # rises with the angle, and is 0 at the projection
+
+
+_Bracket = tuple[_Try, _Try, Array, Array]  # its ends, then the next try's angle and boost
 
 
 def fit_to_ball(
@@ -94,7 +98,7 @@ def project_to_slab(
     def point(at: _Try) -> Array:
         return at.shrink * projection_box(at.along * slab.normal + at.across * across, *walls)
 
-    def narrow(_: Array, carry: tuple[_Try, _Try, Array, Array]) -> tuple[_Try, _Try, Array, Array]:
+    def narrow(carry: _Bracket) -> _Bracket:
         low, high, angle, boost = carry  # the boost makes up for the length that the walls cut off
         scale = jnp.clip(jnp.sqrt(jnp.maximum(1 - angle**2, 0) / (squared_across + TINY)), least, 1)
         boost = jnp.minimum(boost, 1 / scale)
@@ -117,7 +121,9 @@ def project_to_slab(
         for side, sign in enumerate((-1, 1))
     )
     start = jnp.clip(jnp.clip(unconstrained, slab.low, slab.high), -1, 1)
-    low, high, _, _ = jax.lax.fori_loop(0, _PASSES, narrow, (low, high, start, one), unroll=True)
+    first: _Bracket = low, high, start, one
+    inputs = across, squared_across, along, walls, slab
+    low, high, _, _ = repeat(narrow, _PASSES, first, inputs)
     weight = share(low, high)
     nearer = select(weight > 0.5, high, low)
     return (1 - weight) * point(low) + weight * point(high), nearer.along, nearer.across

@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.lax import reduce_precision
 
 from afe_jax._inputs.objective import Objective
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.sparse_cond import sparse_cond
-from afe_jax._numerics.sums import total
+from afe_jax._numerics.sums import sums, total
 from afe_jax.bounds import poles
 from afe_jax.bounds.ascent import Iterate, Scaled, ascend, ascend_in_slab, first_iterate
 from afe_jax.bounds.interval.enclosures import enclose_value
@@ -28,6 +29,7 @@ _QUICK_STEPS = 2
 _LEAST_GAIN = 0.015  # of the slab's half-width, for which it pays to keep to the slab
 _THIN = 0.8  # a thin slab has less than this share of the region's extent
 _SIGNS = (-1.0, 1.0)
+_IN_SLAB = 2  # the full search's case that keeps to the slab; in case 1 it does not
 
 
 class _Extrema(NamedTuple):
@@ -73,10 +75,9 @@ def search_remainder(
     levels = jnp.array(_SIGNS) * jax.vmap(total)(scaled.slope[None] * quick.maximizers)
     gain = (quick.remainders * (2 * (levels - faces) / (most - least)) ** 2).mean()
     in_slab = is_full & ~(is_thin & (gain < _LEAST_GAIN * faces.mean()))
-    found, given = quick, (scaled, (region.low, region.high), faces, quick)
-    for is_needed, keeps in ((is_full & ~in_slab, False), (in_slab, True)):
-        search = partial(_full_search, starts, steps, optimizer, keeps)
-        found = sparse_cond(is_needed, search, found, *given)
+    case = jnp.where(in_slab, _IN_SLAB, is_full).astype(jnp.int32)
+    search = partial(_full_search, starts, steps, optimizer)
+    found = sparse_cond(case, search, quick, scaled, (region.low, region.high), faces, quick)
 
     # The planner forecasts from `low` and `high`. While the slab is wide, f's extrema lie along the
     # slope and understate what h will add later, so h's own extrema are reported too.
@@ -150,53 +151,63 @@ def _full_search(
     starts: int,
     steps: int,
     optimizer: optax.GradientTransformation | None,
-    in_slab: bool,
+    case: Array,
     scaled: Scaled,
     box: tuple[Array, Array],
     faces: Array,
     quick: _Extrema,
 ) -> _Extrema:
     """Ascend from the quick search's best point, along the gradient, and towards corners."""
-    slab = as_slab(scaled.slope, -faces[0], faces[1], scaled.walls) if in_slab else None
-    n, (floor, ceiling) = scaled.f.size, scaled.walls
+    n, (floor, ceiling), in_slab = scaled.f.size, scaled.walls, case == _IN_SLAB
     sides = jnp.concatenate([jnp.ones((1, n)), jnp.zeros((1, n)), quasi_random(starts, n)])
     corners = jnp.where(sides[: starts - 1] > 0.5, ceiling[None], floor[None])
     # The gradient at a corner shows which coordinates matter far from the anchor, as a rare arm
     # does to a maximum.
     at_corners = jnp.nan_to_num(jax.vmap(scaled.at)(corners)[1], posinf=0, neginf=0)
 
-    def for_sign(sign: Array, face: Array, quick: _Extrema) -> _Extrema:
-        def from_start(heading: Array, index: Array) -> tuple[Array, Iterate]:
-            length = jnp.where(index == 0, 1, long_step(total(heading**2)))
-            if slab is None:
-                c = ascend(scaled, sign, first_iterate(length * heading), steps, optimizer)
-            else:
-                push = jnp.where(index == 1, sign * jnp.minimum(length * slab.steepness, 1e100), 0)
-                c = first_iterate(length * heading, slab, push)
-                c = ascend_in_slab(scaled, slab, sign, c, steps, optimizer)
-            return jnp.maximum(c.best, c.cap), c
-
+    def headings(sign: Array, best: Array) -> Array:
         directions = jnp.where(sign * at_corners * corners > 0, sign * at_corners, 0)
         directions += 1e-3 * corners * (jnp.abs(at_corners).max() + 1e-100)
-        first = jnp.stack([quick.maximizers, sign * scaled.tilt(scaled.tangent)])
-        headings = jnp.concatenate([first, directions])
-        tops, ends = jax.vmap(from_start)(headings, jnp.arange(starts + 1))
+        return jnp.concatenate([jnp.stack([best, sign * scaled.tilt(scaled.tangent)]), directions])
 
-        best = jnp.argmax(reduce_precision(ends.height, 11, 8))
-        maximizer, height = ends.point[best], tops.max() + (0 if in_slab else face)
+    # A row for each sign and start, as each further vmap traces the ascents again.
+    signs, indices = np.repeat(_SIGNS, starts + 1), np.tile(np.arange(starts + 1), 2)
+    rows = jax.vmap(headings)(jnp.array(_SIGNS), quick.maximizers).reshape(-1, n)
+    lengths = jnp.where(indices == 0, 1, long_step(jax.vmap(total)(rows**2)))
+    targets = lengths[:, None] * rows
+
+    def freely(sign: Array, target: Array) -> Iterate:
+        return ascend(scaled, sign, first_iterate(target), steps, optimizer)
+
+    def within_slab() -> Iterate:
+        def from_start(sign: Array, target: Array, push: Array) -> Iterate:
+            c = first_iterate(target, slab, sign * push)
+            return ascend_in_slab(scaled, slab, sign, c, steps, optimizer)
+
+        slab = as_slab(scaled.slope, -faces[0], faces[1], scaled.walls)
+        pushes = jnp.where(indices == 1, jnp.minimum(lengths * slab.steepness, 1e100), 0)
+        return jax.vmap(from_start)(signs, targets, pushes)
+
+    def best_of(sign: Array, face: Array, quick: _Extrema, ends: Iterate) -> _Extrema:
+        top, highest, *seen = sums(
+            maxima=[jnp.maximum(ends.best, ends.cap), ends.height, *ends.evidence]
+        )
+        maximizer = ends.point[jnp.argmax(reduce_precision(ends.height, 11, 8))]
+        height = top + jnp.where(in_slab, 0, face)
         at_walls = sign * (scaled.f(_onto_walls(scaled, box, maximizer)) - scaled.value)
-        if not in_slab:
-            at_walls += face - sign * total(scaled.slope * maximizer)
+        at_walls += jnp.where(in_slab, 0, face - sign * total(scaled.slope * maximizer))
         slope_change = jax.vmap(partial(_slope_change, scaled, sign))(ends)
         return _Extrema(
             heights=jnp.where(at_walls > height, at_walls, height),
-            remainders=jnp.maximum(ends.height.max(), quick.remainders) if in_slab else tops.max(),
+            remainders=jnp.where(in_slab, jnp.maximum(highest, quick.remainders), top),
             maximizers=maximizer,
-            slope_change=slope_change.sum(axis=0) + quick.slope_change,
-            evidence=quick.evidence.merge(jax.tree.map(jnp.max, ends.evidence)),
+            slope_change=sum(slope_change[1:], slope_change[0]) + quick.slope_change,
+            evidence=quick.evidence.merge(poles.Evidence(*seen)),
         )
 
-    return jax.vmap(for_sign)(jnp.array(_SIGNS), faces, quick)
+    ends = jax.lax.cond(in_slab, within_slab, lambda: jax.vmap(freely)(signs, targets))
+    ends = jax.tree.map(lambda x: x.reshape(2, -1, *x.shape[1:]), ends)
+    return jax.vmap(best_of)(jnp.array(_SIGNS), faces, quick, ends)
 
 
 def _onto_walls(scaled: Scaled, box: tuple[Array, Array], point: Array) -> Array:

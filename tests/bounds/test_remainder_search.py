@@ -119,17 +119,18 @@ def test_a_projection_lies_in_the_box_the_ball_and_the_slab():
         assert low - 1e-9 <= point @ slope <= high + 1e-9
 
 
-def test_a_seldom_branch_is_a_cond_under_any_vmap():
+def test_a_sparse_branch_is_a_cond_under_any_vmap():
     def branch(x, scale):
-        return sparse_cond(x > 0, jnp.multiply, -x, x, scale)
+        case = (x > 0).astype(int) + (x > 1)
+        return sparse_cond(case, lambda case, x, scale: case * x * scale, -x, x, scale)
 
     x = np.random.default_rng(0).normal(size=(3, 21))
-    expected = np.where(x > 0, 3 * x, -x)
+    expected = np.select([x > 1, x > 0], [2 * x * 3, x * 3], -x)
     assert branch(x[0, 0], 3.0) == expected[0, 0]
     once = jax.vmap(branch, (0, None))
     np.testing.assert_array_equal(jax.vmap(once, (0, None))(x, 3.0), expected)
-    for one_sided, factor in ((abs(x[0]), 3), (-abs(x[0]), -1)):
-        np.testing.assert_array_equal(once(one_sided, 3.0), factor * one_sided)
+    for one_sided, factor in ((abs(x[0]) + 2, 6), (-abs(x[0]), -1)):
+        np.testing.assert_allclose(once(one_sided, 3.0), factor * one_sided, rtol=1e-15)
 
 
 @pytest.mark.slow

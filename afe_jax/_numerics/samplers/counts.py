@@ -30,10 +30,11 @@ def binomial(key: Array, n: Array, p: Array) -> Array:
 def _invert(u: Array, n: Array, p: Array) -> Array:
     """The number of terms of the mass function that u outlasts."""
     mass, odds, count = jnp.exp(n * jnp.log1p(-p)), p / (1 - p), jnp.zeros(n.shape)
+    growth = (n + 1) * odds
     for k in range(1, _INVERSION_TERMS + 1):  # unrolled, so that it is one pass over memory
         u -= mass
         count = jnp.where(u > 0, k, count)
-        mass *= (n - (k - 1)) * odds * (1 / k)
+        mass *= growth * (1 / k) - odds
     return jnp.minimum(count, n)
 
 

@@ -76,6 +76,6 @@ def nth_uniform(key: Array, index: Array) -> Array:
 def fold_in(key: Array, data: Array | int) -> Array:
     """A new key of the same implementation, for each integer `data`."""
     seed = word(seed_of(key, Purpose.FOLD_IN), jnp.asarray(data).astype(np.uint64))
-    place = lax.iota(np.uint64, jax.random.key_data(key).size)
+    place = np.arange(jax.random.key_data(key).size, dtype=np.uint64)
     halves = word(seed, place >> np.uint64(1)) >> ((place & np.uint64(1)) << np.uint64(5))
     return jax.random.wrap_key_data(halves.astype(np.uint32), impl=jax.random.key_impl(key))

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 
 from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.fusion import decided_once
 from afe_jax._numerics.pytree import select
 from afe_jax.anytime import boundary as boundaries
 from afe_jax.anytime import hinge
@@ -19,7 +20,7 @@ def steer(task: Task, cost: Array, state: State, needs: Needs) -> tuple[Boundary
     rung, is_cheaper = _best_rung(boundary, martingale, linear)
     leaves = boundaries.is_hinge(boundary) & (is_cheaper | (not task.uses_hinge))
     boundary, martingale = select(
-        leaves, boundaries.to_rung(boundary, martingale, rung), (boundary, martingale)
+        decided_once(leaves), boundaries.to_rung(boundary, martingale, rung), (boundary, martingale)
     )
     if not task.uses_hinge:
         return boundary, martingale
@@ -42,7 +43,7 @@ def steer(task: Task, cost: Array, state: State, needs: Needs) -> tuple[Boundary
     moves = (cost >= trusted) & (deficit > tuning.LEAST_DEFICIT * level) & (hinged.min() < plain)
     moves &= ~boundaries.is_hinge(boundary) & boundaries.gentle_rungs(boundary).any()
     moved = boundaries.to_hinge(boundary, martingale.penalty, hinged.argmin(), column)
-    return select(moves, moved, boundary), martingale
+    return select(decided_once(moves), moved, boundary), martingale
 
 
 def _best_rung(boundary: Boundary, martingale: Martingale, linear: Array) -> tuple[Array, Array]:
