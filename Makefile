@@ -21,10 +21,13 @@ test-end-to-end: $(VENV)/.with-dev
 test-slow: $(VENV)/.with-dev
 	$(RUN) pytest -n 2 -m "slow and not end_to_end" $(ARGS)
 
-# The other tests compile with quicker XLA flags than users have.
+# The other tests compile with quicker XLA flags than users have. A user's small calls are not
+# optimised, which rounds differently, so the interval rules are checked that way too.
 test-default-flags: $(VENV)/.with-dev
 	XLA_FLAGS="" $(RUN) pytest -n 2 -m "" \
 		tests/anytime/test_coverage.py tests/paper/test_coverage.py $(ARGS)
+	XLA_FLAGS="--xla_backend_optimization_level=0" $(RUN) pytest -n 2 \
+		tests/bounds/interval/test_rules.py tests/bounds/interval/test_rounding.py $(ARGS)
 
 # The quick tests again, on the oldest release of each dependency that pyproject.toml allows.
 test-floors:

@@ -2,14 +2,13 @@
 
 import hashlib
 import numbers
-import weakref
 from collections.abc import Hashable, Sequence
 
 import jax
 import numpy as np
 from jax.extend import core
 
-from afe_jax._jaxpr.steps import CUSTOM_DERIVATIVES, Jaxpr, Step, opened
+from afe_jax._jaxpr.steps import CUSTOM_DERIVATIVES, Jaxpr, Step, per_jaxpr
 from afe_jax._jaxpr.walker import Walker
 from afe_jax._numerics.pytree import Static
 
@@ -68,17 +67,13 @@ class Summary(Walker[Hashable]):
         return type(value).__name__
 
 
-_summaries: "weakref.WeakKeyDictionary[core.Jaxpr, Summary]" = weakref.WeakKeyDictionary()
-
-
-def summarize(jaxpr: Jaxpr) -> Summary:
-    if (jaxpr := opened(jaxpr)) not in _summaries:
-        summary, fixed = Summary(), len(jaxpr.constvars)
-        types = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
-        outputs = summary.walk(jaxpr, range(fixed, len(types)), range(fixed))
-        summary.key = Fingerprint(fixed, tuple(types), *summary.steps, tuple(outputs))
-        _summaries[jaxpr] = summary
-    return _summaries[jaxpr]
+@per_jaxpr
+def summarize(jaxpr: core.Jaxpr) -> Summary:
+    summary, fixed = Summary(), len(jaxpr.constvars)
+    types = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
+    outputs = summary.walk(jaxpr, range(fixed, len(types)), range(fixed))
+    summary.key = Fingerprint(fixed, tuple(types), *summary.steps, tuple(outputs))
+    return summary
 
 
 def outline(jaxpr: Jaxpr, constants: Sequence[object] = ()) -> Fingerprint:

@@ -11,7 +11,7 @@ import jax
 from jax.extend.source_info_util import user_context
 
 from afe_jax._callers import PACKAGE
-from afe_jax._jaxpr.steps import Jaxpr, Step, graph_of, opened, reading
+from afe_jax._jaxpr.steps import Jaxpr, Step, graph_of, opened, per_jaxpr, reading
 
 JAX = (jax.__path__[0] + os.sep, contextlib.__file__)
 LIBRARIES = (*JAX, PACKAGE)  # code here reads nothing that a user can change
@@ -25,6 +25,7 @@ def is_from(places: str | tuple[str, ...], jaxpr: Jaxpr) -> bool:
     return (opened(jaxpr).debug_info.func_filename or "").startswith(places)
 
 
+@per_jaxpr
 def calls_user_code(jaxpr: Jaxpr) -> bool:
     """Whether it calls a function that JAX traced on its own, and that is not JAX's or ours."""
     with reading("the source of a traced function"):

@@ -2,7 +2,7 @@
 
 import contextlib
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -151,20 +151,30 @@ class Graph(NamedTuple):
     outvars: Sequence[Atom]
 
 
-_graphs: "weakref.WeakKeyDictionary[core.Jaxpr, Graph]" = weakref.WeakKeyDictionary()
+_known: "weakref.WeakKeyDictionary[core.Jaxpr, dict[object, Any]]" = weakref.WeakKeyDictionary()
 
 
-def graph_of(jaxpr: Jaxpr) -> Graph:
-    if (jaxpr := opened(jaxpr)) not in _graphs:
-        steps, needed, live = list(map(Step, jaxpr.eqns)), set(map(id, jaxpr.outvars)), []
-        for step in reversed(steps):
-            has_effect = step.effects and step.name not in ("debug_callback", "debug_print")
-            if has_effect or not needed.isdisjoint(map(id, step.outvars)):
-                needed.update(map(id, step.invars))
-                live.append(step)
-        makers = {id(variable): step for step in steps for variable in step.outvars}
-        _graphs[jaxpr] = Graph(steps, live[::-1], makers, jaxpr.outvars)
-    return _graphs[jaxpr]
+def per_jaxpr(function: Callable[[core.Jaxpr], T]) -> Callable[[Jaxpr], T]:
+    """Remember the result for as long as the jaxpr lives."""
+
+    def remembered(jaxpr: Jaxpr) -> T:
+        if function not in (known := _known.setdefault(opened(jaxpr), {})):
+            known[function] = function(opened(jaxpr))
+        return known[function]
+
+    return remembered
+
+
+@per_jaxpr
+def graph_of(jaxpr: core.Jaxpr) -> Graph:
+    steps, needed, live = list(map(Step, jaxpr.eqns)), set(map(id, jaxpr.outvars)), []
+    for step in reversed(steps):
+        has_effect = step.effects and step.name not in ("debug_callback", "debug_print")
+        if has_effect or not needed.isdisjoint(map(id, step.outvars)):
+            needed.update(map(id, step.invars))
+            live.append(step)
+    makers = {id(variable): step for step in steps for variable in step.outvars}
+    return Graph(steps, live[::-1], makers, jaxpr.outvars)
 
 
 def every_step(jaxpr: Jaxpr) -> Iterator[Step]:

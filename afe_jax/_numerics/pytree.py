@@ -103,14 +103,16 @@ def partition(tree: object) -> tuple[list[Any], _Skeleton]:
     return [leaf for leaf in leaves if is_array(leaf)], _Skeleton(treedef, statics)
 
 
-def jit_arrays(function: Callable[..., T]) -> Callable[..., T]:
+def jit_arrays(
+    function: Callable[..., T], options: dict[str, int] | None = None
+) -> Callable[..., T]:
     """Like `jax.jit`, with array leaves traced and all other leaves static."""
 
     def rebuilt(arrays: list[chex.Array], rebuild: _Skeleton) -> T:
         return function(*rebuild(arrays))
 
     rebuilt.__name__ = function.__name__
-    compiled = jax.jit(rebuilt, static_argnums=1)
+    compiled = jax.jit(rebuilt, static_argnums=1, compiler_options=options)
 
     @functools.wraps(function)
     def call(*arguments: object) -> T:

@@ -1,25 +1,33 @@
 """Runs any algorithm as one `lax.while_loop` of plan, draw and update."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
+from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.arrays import Array
-from afe_jax._numerics.pytree import jit_arrays
+from afe_jax._numerics.lockstep import lockstep
+from afe_jax._numerics.pytree import jit_arrays, select
 from afe_jax._run import steps
 from afe_jax._run.stages import play_round
 from afe_jax._run.steps import State, Summed
+from afe_jax.anytime.method import Anytime
 from afe_jax.betting.sampler import Sampler
-from afe_jax.oracles import Oracle
+from afe_jax.oracles import Bernoulli, Gaussian, Oracle
 from afe_jax.result import History, Result
 
+_Carry = tuple[Array, State, History | None]  # the first is the number of batches so far
 
-@jit_arrays
+
 def run_compiled(
     method: Summed | Sampler, oracle: Oracle, key: jax.Array, keep_history: bool
 ) -> Result:
-    def one_batch(carry: tuple[Array, State, History | None]) -> Any:
+    """Only a run whose batches cost the same at any size is known to be brief."""
+    is_brief = type(oracle) in (Bernoulli, Gaussian) and isinstance(method, Anytime | Sampler)
+    return (_run_briefly if is_brief else _run_optimised)(method, oracle, key, keep_history)
+
+
+def _run(method: Summed | Sampler, oracle: Oracle, key: jax.Array, keep_history: bool) -> Result:
+    def one_batch(carry: _Carry) -> _Carry:
         index, state, history = carry
         state = steps.plan(method, state)
         if isinstance(method, Sampler):
@@ -28,9 +36,17 @@ def run_compiled(
             counts = state.progress.request
             batch = oracle.draw_next(key, index, state.seen.count, counts)
             state = steps.update(method, state, *steps.read_batch(method.problem, counts, batch))
-        return index + 1, state, steps.extend_history(history, state)
+        after = index + 1, state, steps.extend_history(history, state)
+        return select(is_running(carry), after, carry)
+
+    def is_running(carry: _Carry) -> Array:
+        return carry[1].progress.running
 
     history = steps.start_history(method.problem) if keep_history else None
-    start = (jnp.int32(0), method.start(), history)
-    _, state, history = jax.lax.while_loop(lambda c: c[1].progress.running, one_batch, start)
+    start = jnp.int32(0), method.start(), history
+    _, state, history = lockstep(is_running, one_batch, start, (method, oracle, key))
     return steps.summarize(method, state, history)
+
+
+# Users repeat such calls in loops, so the limit is lower than for a study's steps.
+_run_optimised, _run_briefly = jit_arrays(_run), jit_briefly(_run, most_work=5000)

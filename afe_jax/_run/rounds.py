@@ -9,8 +9,9 @@ from typing import Any, Self, TypeVar
 import jax
 import numpy as np
 
+from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.moments import Moments
-from afe_jax._numerics.pytree import copy_arrays, jit_arrays, updated
+from afe_jax._numerics.pytree import copy_arrays, updated
 from afe_jax._problem.goal import as_goal
 from afe_jax._problem.problem import as_budget
 from afe_jax._run import steps, summaries
@@ -217,13 +218,13 @@ def empty_table(method: Method) -> np.ndarray:
     return np.vstack([np.zeros((1 + d + d * d, n)), np.full((2 * d, n), np.nan)])
 
 
-@jit_arrays
+@jit_briefly
 def first_state(method: Any, keep_history: bool) -> tuple[State, History | None]:
     history = steps.start_history(method.problem) if keep_history else None
     return method.start(), history
 
 
-@jit_arrays
+@jit_briefly
 def _update(
     method: Summed, state: State, history: History | None, batch: Moments
 ) -> tuple[State, History | None]:
@@ -231,7 +232,7 @@ def _update(
     return state, steps.extend_history(history, state)
 
 
-_bet_again = jit_arrays(lambda method, state, counts: method.bet_again(state, counts))
-_judge = jit_arrays(lambda method, state: method.judge(state))
-_plan = jit_arrays(steps.plan)
-_summarize = jit_arrays(steps.summarize)
+_bet_again = jit_briefly(lambda method, state, counts: method.bet_again(state, counts))
+_judge = jit_briefly(lambda method, state: method.judge(state))
+_plan = jit_briefly(steps.plan)
+_summarize = jit_briefly(steps.summarize)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from afe_jax._inputs.objective import Objective
+from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.arrays import Array
-from afe_jax._numerics.pytree import jit_arrays
 from afe_jax._problem.problem import Problem
 
 _PROBES = 6
@@ -67,12 +67,12 @@ def as_mismatch(path: object) -> Iterator[None]:
         ) from error
 
 
-@jit_arrays
+@jit_briefly
 def _evaluate(f: Objective, points: Array) -> tuple[Array, Array]:
     return jax.lax.map(lambda y: f.per_output(lambda one: one.value_and_gradient(y)), points)
 
 
-@jit_arrays
+@jit_briefly
 def _in_brief(problem: Problem) -> tuple[Array, Array, Array]:
     """f at points that need not be saved, its slope in one direction there, and its steepness."""
     low, high = (jnp.ravel(end) for end in problem.noise.limits() or ())

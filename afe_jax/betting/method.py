@@ -6,9 +6,9 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
+from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.arrays import Array, Flag
 from afe_jax._numerics.moments import Moments
-from afe_jax._numerics.pytree import jit_arrays
 from afe_jax._problem.goal import Rounding
 from afe_jax.betting import payoffs, play
 from afe_jax.betting import wealth as wealths
@@ -143,7 +143,7 @@ def _wealth_of(state: State) -> Wealth:
     return state.wealth
 
 
-@jit_arrays
+@jit_briefly
 def _find_forms(method: Betting) -> tuple[Form, Array]:
     f, low, span = method.problem.f, method.low, method.span
     form = f.per_output(lambda output: find_form(output, low, low + span))

@@ -8,8 +8,9 @@ import numpy as np
 
 from afe_jax._caveats import Caveat, collect
 from afe_jax._inputs.objective import Objective
+from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.arrays import Array, Flag
-from afe_jax._numerics.pytree import jit_arrays, record
+from afe_jax._numerics.pytree import record
 from afe_jax._numerics.quantile import z_score
 from afe_jax._problem.goal import Rounding
 from afe_jax.betting.sampler import Sampler
@@ -99,7 +100,7 @@ class OneStep(Sampler):
         return z_score(self.shares_of_delta.max() * share)
 
 
-@jit_arrays
+@jit_briefly
 def _survey(method: OneStep) -> tuple[Array, Array]:
     """f's range, and how steep it is at a few points in no special position."""
     low, span = method.low, method.span

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.arrays import Array, Flag, outer
 from afe_jax._numerics.moments import Moments
-from afe_jax._numerics.pytree import Node, jit_arrays, updated
+from afe_jax._numerics.pytree import Node, updated
 from afe_jax._numerics.samplers.streams import Purpose, fold_in, seed_of
 from afe_jax._numerics.sums import add_at
 from afe_jax._problem.goal import Goal, Rounding
@@ -273,7 +274,7 @@ class Sampler(Node):
         return [jnp.asarray(end).reshape(self.problem.n, -1) for end in limits]
 
 
-@jit_arrays
+@jit_briefly
 def _split_groups(method: Sampler) -> Array:
     assert method.problem.prior is not None
     slopes = method.linearize(jnp.full(method.low.shape, 0.4))[1][0, :, 0]

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 from scripts.bench.measuring import Row, median_seconds
@@ -18,10 +19,15 @@ jax.jit(lambda key: jax.random.normal(key, (100,)))(jax.random.key(0)).block_unt
 _COMPILE = """
 import time, jax, numpy as np, afe_jax as afe
 run = lambda key, mu: afe.estimate({}, afe.oracles.{}(mu), key=key, epsilon=1e-2)
-inputs, start = (jax.random.split(jax.random.key(0), 256), np.ones((256, 100))), time.perf_counter()
-jax.jit(jax.vmap(run)).lower(*inputs).compile()
+keys, means = jax.random.split(jax.random.key(0), 256), np.full((256, 100), 0.5)
+key, start = keys[0], time.perf_counter()
+{}
 print(time.perf_counter() - start)
 """
+_CALLS = {
+    "a first call": "jax.block_until_ready(run(key, means[0]))",
+    "tracing and compiling a sweep": "jax.jit(jax.vmap(run)).lower(keys, means).compile()",
+}
 _FUNCTIONS = {
     "sum": ("lambda mu: mu.sum()", "Bernoulli"),
     "squared norm": ("lambda mu: (mu**2).sum()", "Gaussian"),
@@ -54,12 +60,12 @@ def compiling() -> list[Row]:
             subprocess.run(["tar", "-x"], input=files, cwd=folder, check=True)
         packages = [_ROOT, *(Path(folder, commit) for commit in _RELEASES.values())]
         rows = []
-        for name, parts in _FUNCTIONS.items():
-            program = _COMPILE.format(*parts)
+        for kind, name in product(_CALLS, _FUNCTIONS):
+            program = _COMPILE.format(*_FUNCTIONS[name], _CALLS[kind])
             turns = [[float(_run(program, each, folder)) for each in packages] for _ in range(3)]
             now, *then = (sorted(times)[1] for times in zip(*turns, strict=True))
             earlier = ", ".join(f"{v} took {t:.1f} s" for v, t in zip(_RELEASES, then, strict=True))
-            what = f"tracing and compiling a sweep, {name}"
+            what = f"{kind}, {name}"
             rows.append(Row(what, f"{now:.1f} s; {earlier}", now / then[0], "× 0.1's time"))
     return rows
 

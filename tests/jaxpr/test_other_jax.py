@@ -37,9 +37,9 @@ def change(monkeypatch):
 
         monkeypatch.setattr(steps.Step, "__init__", init)
 
-    steps._graphs.clear()
+    steps._known.clear()
     yield apply
-    steps._graphs.clear()
+    steps._known.clear()
     jax.clear_caches()
 
 

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import reduce_precision
 
+from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.arrays import Array
-from afe_jax._numerics.pytree import jit_arrays
 from afe_jax._numerics.sums import sums, total
 from afe_jax.anytime.planner import tuning
 from afe_jax.anytime.planner.task import Task
@@ -27,7 +27,7 @@ def next_round(test_pace: tuple[float, ...] | None, spent: Array, needed: Array)
     return jnp.where(spent > 0, size, 1e-300)
 
 
-_next_round = jit_arrays(next_round)
+_next_round = jit_briefly(next_round)
 
 
 def rounds_to_come(task: Task, paid: int, drawn: float, total: float) -> int:

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.arrays import Array
-from afe_jax._numerics.pytree import jit_arrays, record
+from afe_jax._numerics.pytree import record
 from afe_jax._numerics.quantile import z_score
 from afe_jax._problem.progress import first_status
 from afe_jax._problem.sampling import Sampling
@@ -22,7 +23,7 @@ from afe_jax.result import Status
 if TYPE_CHECKING:
     from afe_jax.betting.sampler import Sampler
 
-_to_a_goal = jit_arrays(rounds.to_a_goal)
+_to_a_goal = jit_briefly(rounds.to_a_goal)
 
 
 @record
