@@ -99,6 +99,7 @@ def test_a_gpu_draws_what_a_cpu_does(monkeypatch):
 @pytest.mark.parametrize(("memory", "batch"), [(None, 256), (10**9, 5000), (10**6, 63)])
 def test_a_sweeps_batch_fills_half_of_a_gpus_memory(memory, batch, monkeypatch, tmp_path):
     monkeypatch.setattr(sweep, "_device_memory", lambda: memory)
+    monkeypatch.setattr(sweep, "_free_cores", lambda: 1)
     rows = np.arange(5e6).reshape(5000, 1000)  # 8,000 bytes each
     found = afe.sweep(lambda _, row: row[0], rows, key=KEY, checkpoint=tmp_path, progress=False)
     np.testing.assert_array_equal(found, rows[:, 0])

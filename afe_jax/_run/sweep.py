@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -12,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from afe_jax._inputs import checks, labels
 from afe_jax._inputs.objective import as_data
+from afe_jax._jaxpr.compiling import calls_outside_xla
 from afe_jax._jaxpr.traced import Traced, trace, without_jit
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.pytree import is_array
@@ -20,6 +23,7 @@ from afe_jax.result import Result, warn_on_fault
 
 _AXIS = "instances"
 _BATCH_SIZE = 256
+_LEAST_PER_THREAD = 64  # instances, below which starting each kernel is most of the work
 
 
 def sweep(
@@ -40,7 +44,7 @@ def sweep(
     Args:
         run: a JAX function that returns a `Result`, or any other pytree of arrays.
         batch_size: the instances in flight at once, rounded up to a multiple of the devices. By
-            default 256, or on a GPU as many as half its memory holds.
+            default 256, or on a GPU as many as half its memory holds. A CPU's cores share them.
         checkpoint: a folder in which to keep each finished chunk, and from which to resume.
         progress: whether to show a bar.
 
@@ -76,7 +80,9 @@ def sweep(
         return size, trace(run_chunk, (), key_data, *chunk(size, 0, 1))
 
     wanted = _BATCH_SIZE if batch_size is None else checks.as_count("batch_size", batch_size)
-    chunk_size, traced = prepare(wanted)
+    threads = max(min(_free_cores(), min(wanted, count) // _LEAST_PER_THREAD), 1)
+    chunk_size, traced = prepare(-(-min(wanted, count) // threads))
+    threads = 1 if calls_outside_xla(traced.program.jaxpr) else threads
     if batch_size is None and (memory := _device_memory()):
         use = _call.lower(traced, key_data, *chunk(chunk_size, 0, 1)).compile().memory_analysis()
         assert use is not None
@@ -87,19 +93,27 @@ def sweep(
             batches = -(-count // fits)
             chunk_size, traced = prepare(-(-count // batches))
 
+    program = _call.lower(traced, key_data, *chunk(chunk_size, 0, 1)).compile()
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
     def compute(start: int, stop: int) -> Any:
-        outputs = _call(traced, key_data, *chunk(chunk_size, start, stop))
+        with jax.enable_x64(x64):  # a caller's `with` does not reach other threads
+            outputs = program(traced, key_data, *chunk(chunk_size, start, stop))
         return jax.tree.map(lambda x: np.asarray(x)[: stop - start], outputs)
 
     store = None if checkpoint is None else Checkpoint(checkpoint, given_key, inputs)
     chunks, done = ([], 0) if store is None else store.restore(compute)
     hidden = not progress or jax.process_index() > 0
-    with tqdm(total=count, initial=done, unit=" runs", disable=hidden) as bar:
-        for start in range(done, count, chunk_size):
-            stop = min(start + chunk_size, count)
-            chunks.append(compute(start, stop))
+    starts = range(done, count, chunk_size)
+    stops = [min(start + chunk_size, count) for start in starts]
+    with ExitStack() as stack:
+        bar = stack.enter_context(tqdm(total=count, initial=done, unit=" runs", disable=hidden))
+        stack.callback((pool := ThreadPoolExecutor(threads)).shutdown, cancel_futures=True)
+        found = (pool.map if threads > 1 else map)(compute, starts, stops)
+        for start, stop, outputs in zip(starts, stops, found, strict=True):
+            chunks.append(outputs)
             if store is not None:
-                store.add(start, stop, chunks[-1])
+                store.add(start, stop, outputs)
             bar.update(stop - start)
 
     outputs = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
@@ -107,6 +121,13 @@ def sweep(
         if isinstance(output, Result):
             warn_on_fault(output)
     return outputs
+
+
+def _free_cores() -> int:
+    """XLA spreads little of a batch over a CPU's cores, so threads share it out instead."""
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _device_memory() -> int | None:

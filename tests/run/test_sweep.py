@@ -1,5 +1,6 @@
 import signal
 import socket
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 import afe_jax as afe
+from afe_jax._run import sweep as sweeping
 from tests.support import KEY, ROOT, assert_same_run, finish, start_python
 from tests.sweep_worker import INPUTS, run
 
@@ -36,6 +38,72 @@ def test_one_failed_instance_does_not_spoil_the_rest():
 
 def cheap(key, x):
     return {"draw": x + jax.random.uniform(key), "index": x.astype(int)}
+
+
+@pytest.fixture
+def threads(monkeypatch):
+    """Those that have sent a chunk off, as if there were four cores."""
+    seen, shard = set(), sweeping._shard
+    monkeypatch.setattr(sweeping, "_free_cores", lambda: 4)
+    monkeypatch.setattr(sweeping, "_shard", lambda *x: seen.add(threading.get_ident()) or shard(*x))
+    return seen
+
+
+def test_threads_share_a_batch_and_keep_the_order(threads, tmp_path):
+    inputs = np.arange(1000.0)
+    alone = sweep(cheap, inputs, batch_size=100)
+    assert len(threads) == 1
+    for _ in range(2):  # the second resumes
+        shared = sweep(cheap, inputs, batch_size=None, checkpoint=tmp_path)
+        jax.tree.map(np.testing.assert_array_equal, shared, alone)
+    assert len(threads) > 1 and len(list(tmp_path.iterdir())) == 16  # 4 × 64 are in flight
+
+
+def test_threads_keep_the_float64_of_the_callers_scope(threads):
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            found = sweep(lambda _, x: x + 1e-12, np.ones(300), batch_size=None)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert len(threads) > 1 and np.all(found == 1 + 1e-12)
+
+
+@pytest.mark.parametrize("outside", ["LAPACK", "Python"])
+def test_code_outside_xla_is_entered_from_one_thread(threads, outside):
+    def run(_, x):
+        if outside == "LAPACK":
+            return jnp.linalg.cholesky(x * jnp.eye(2))[0, 0]
+        return jax.pure_callback(np.sqrt, x, x, vmap_method="expand_dims")
+
+    np.testing.assert_allclose(sweep(run, np.full(300, 4.0), batch_size=None), 2)
+    assert len(threads) == 1
+
+
+def test_an_interrupt_drops_the_chunks_that_have_not_begun(threads, monkeypatch, tmp_path):
+    begun, shard = [], sweeping._shard
+    interrupted = threading.Event()
+
+    def held_back(array, mesh):
+        begun.append(array[0])
+        if array[0] > 0:
+            interrupted.wait(30)
+        return shard(array, mesh)
+
+    def shut_down(pool, original=sweeping.ThreadPoolExecutor.shutdown, **options):
+        original(pool, wait=False, **options)
+        interrupted.set()
+        original(pool)
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(sweeping, "_shard", held_back)
+    monkeypatch.setattr(sweeping.ThreadPoolExecutor, "shutdown", shut_down)
+    monkeypatch.setattr(sweeping.Checkpoint, "add", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        sweep(cheap, np.arange(6400.0), batch_size=None, checkpoint=tmp_path)
+    assert max(begun) <= 4 * 64
 
 
 def test_a_checkpoint_resumes_with_any_batch_size(tmp_path, capsys):
