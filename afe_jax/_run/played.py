@@ -21,8 +21,6 @@ from afe_jax.betting.sampler import Sampler
 from afe_jax.betting.state import Round, State
 from afe_jax.result import History
 
-_MOST_BRIEF_SAMPLES = 10_000
-
 
 class Past(NamedTuple):
     """A closed round, or with no `round` some rows that were told and never drawn."""
@@ -136,7 +134,7 @@ class PlayedRounds(Rounds):
     def _stages(self, state: State) -> Iterator[Stage]:
         cursor = state.cursor
         while np.sum(cursor.taken) < state.round.end:
-            stage = to_host(_draw[_is_long(state)](self.method, state.round, cursor))
+            stage = to_host(_draw(self.method, state.round, cursor))
             cursor = stage.after
             yield stage
 
@@ -145,7 +143,6 @@ class PlayedRounds(Rounds):
         problem, samples = self.method.problem, self._values(tape).samples
         taken, counts = np.asarray(state.cursor.taken), np.bincount(tape.arms, minlength=problem.n)
         have, offset = taken + counts, (np.cumsum(counts) - counts - taken).astype(int)
-        play = _play[_is_long(state)]
         for stage in self._stages(state):
             is_short = (stage.after.taken > have).any()
             if is_short and not (stage := _cut_short(stage, taken, have)).length:
@@ -159,7 +156,7 @@ class PlayedRounds(Rounds):
                 arms = np.repeat(np.arange(problem.n), sizes)
                 places = np.arange(arms.size) + (offset + taken - np.cumsum(sizes) + sizes)[arms]
                 block = Tape(arms, samples[places.astype(int)]).moments(problem.shape)
-            state = play(self.method, state, stage, singles, block)
+            state = _play(self.method, state, stage, singles, block)
             taken = np.asarray(stage.after.taken)
             if is_short:
                 break
@@ -186,11 +183,6 @@ def _close(method: Sampler, state: State, history: History | None) -> tuple[Stat
     return state, steps.extend_history(history, state)
 
 
-def _is_long(state: State) -> bool:
-    """Whether the run has so many stages to draw and play that optimising those steps pays."""
-    return bool(state.round.aim > _MOST_BRIEF_SAMPLES)
-
-
-_draw = {False: jit_briefly(Sampler.draw), True: jit_arrays(Sampler.draw)}
-_play = {False: jit_briefly(Sampler.play), True: jit_arrays(Sampler.play)}
 _take_known = jit_briefly(Sampler.take_known)
+# The work of these grows with the samples, which no shape shows.
+_draw, _play = jit_arrays(Sampler.draw), jit_arrays(Sampler.play)
