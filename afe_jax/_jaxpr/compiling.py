@@ -6,9 +6,8 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-from jax.extend.core import Primitive, find_top_trace
+from jax.extend.core import find_top_trace
 
-from afe_jax._jaxpr.fingerprint import primitives
 from afe_jax._jaxpr.steps import Jaxpr, graph_of, per_jaxpr
 from afe_jax._jaxpr.traced import Traced
 from afe_jax._numerics.pytree import is_array, jit_arrays
@@ -35,13 +34,6 @@ def jit_briefly(function: Callable[..., T], most_work: float = 1e6) -> Callable[
         return (unoptimised if is_brief else optimised)(*arguments)
 
     return call
-
-
-def calls_outside_xla(jaxpr: Jaxpr) -> bool:
-    """Python callbacks and LAPACK may not be safe to enter from several threads at once."""
-    lapack = {x.name for x in vars(jax.lax.linalg).values() if isinstance(x, Primitive)}
-    is_foreign = (x in lapack or x.endswith(("callback", "ffi_call")) for x in primitives(jaxpr))
-    return bool(jaxpr.effects) or any(is_foreign)
 
 
 def _work(tree: object) -> float:

@@ -98,6 +98,13 @@ def primitives(jaxpr: Jaxpr) -> set[str]:
     return summarize(jaxpr).primitives
 
 
+def calls_outside_xla(jaxpr: Jaxpr) -> bool:
+    """Python callbacks and LAPACK may not be safe to enter from several threads at once."""
+    lapack = {x.name for x in vars(jax.lax.linalg).values() if isinstance(x, core.Primitive)}
+    is_foreign = (x in lapack or x.endswith(("callback", "ffi_call")) for x in primitives(jaxpr))
+    return bool(jaxpr.effects) or any(is_foreign)
+
+
 def _by_value(constant: object) -> Hashable:
     if isinstance(constant, jax.core.Tracer | jax.Ref):
         return Static(constant, by_identity=True)

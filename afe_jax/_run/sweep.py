@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from afe_jax._inputs import checks, labels
 from afe_jax._inputs.objective import as_data
-from afe_jax._jaxpr.compiling import calls_outside_xla
+from afe_jax._jaxpr.fingerprint import calls_outside_xla
 from afe_jax._jaxpr.traced import Traced, trace, without_jit
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.pytree import is_array
@@ -24,6 +24,12 @@ from afe_jax.result import Result, warn_on_fault
 _AXIS = "instances"
 _BATCH_SIZE = 256
 _LEAST_PER_THREAD = 64  # instances, below which starting each kernel is most of the work
+# With a thread on each core, XLA gains nothing by splitting a kernel among them.
+_IN_THREAD = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
+_call, _call_in_thread = (jax.jit(Traced.__call__, compiler_options=x) for x in (None, _IN_THREAD))
 
 
 def sweep(
@@ -74,26 +80,28 @@ def sweep(
         parts = indices, jax.tree.map(lambda x: x[indices], inputs)
         return jax.tree.map(lambda x: _shard(x, mesh), parts)
 
-    def prepare(wanted: int) -> tuple[int, Traced]:
-        size = -(-min(wanted, count) // mesh.size) * mesh.size
-        run_chunk = partial(_run_chunk, without_jit(run), mesh)
-        return size, trace(run_chunk, (), key_data, *chunk(size, 0, 1))
+    def prepare(wanted: int) -> tuple[int, int, Traced, jax.stages.Compiled]:
+        """The threads that share a batch, the size of each one's chunk, and its program."""
+        threads = max(min(_free_cores(), min(wanted, count) // _LEAST_PER_THREAD), 1)
+        size = -(-min(wanted, count) // (threads * mesh.size)) * mesh.size
+        example = key_data, *chunk(size, 0, 1)
+        traced = trace(partial(_run_chunk, without_jit(run), mesh), (), *example)
+        threads = 1 if calls_outside_xla(traced.program.jaxpr) else threads
+        call = _call_in_thread if threads > 1 else _call
+        return threads, size, traced, call.lower(traced, *example).compile()
 
     wanted = _BATCH_SIZE if batch_size is None else checks.as_count("batch_size", batch_size)
-    threads = max(min(_free_cores(), min(wanted, count) // _LEAST_PER_THREAD), 1)
-    chunk_size, traced = prepare(-(-min(wanted, count) // threads))
-    threads = 1 if calls_outside_xla(traced.program.jaxpr) else threads
+    threads, chunk_size, traced, program = prepare(wanted)
     if batch_size is None and (memory := _device_memory()):
-        use = _call.lower(traced, key_data, *chunk(chunk_size, 0, 1)).compile().memory_analysis()
+        use = program.memory_analysis()
         assert use is not None
         used = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
         fits = max(chunk_size * memory // (2 * used), 1)
         # Another size compiles again, which must save several batches to be worth it.
         if fits < chunk_size or min(fits, count) > 4 * chunk_size:
             batches = -(-count // fits)
-            chunk_size, traced = prepare(-(-count // batches))
+            threads, chunk_size, traced, program = prepare(-(-count // batches))
 
-    program = _call.lower(traced, key_data, *chunk(chunk_size, 0, 1)).compile()
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     def compute(start: int, stop: int) -> Any:
@@ -152,11 +160,6 @@ def _count_instances(inputs: object) -> int:
             "Let run close over what all instances share."
         )
     return lengths[0]
-
-
-@jax.jit
-def _call(traced: Traced, *inputs: Any) -> Any:
-    return traced(*inputs)
 
 
 def _run_chunk(
