@@ -10,7 +10,7 @@ def computed_once(x: Array) -> jax.Array:
 
     XLA copies a chain of cheap operations, however long, into every kernel that uses its result,
     and a sum's kernel is not vectorised. It never copies a division. `optimization_barrier` says
-    this directly, but has no such effect in JAX 0.10.
+    this directly, but has no such effect in JAX 0.10. An x that only one kernel uses is not stored.
     """
     return jax.lax.div(x, (x == 0).astype(x.dtype) + 1)
 

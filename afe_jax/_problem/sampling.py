@@ -29,6 +29,10 @@ class Sampling(Node):
         """φ."""
         return jnp.ones(pulls.shape)
 
+    def mean_if(self, seen: Moments, rest: Array) -> Array:
+        """μ, if the samples that are not yet seen have the mean `rest`."""
+        return rest
+
     def delivered(self, pulls: Array, planned: Array, count: Array) -> Array:
         """The share of a planned batch's weight that its first `count` samples carry."""
         return jnp.where(count < planned, count / planned, 1)
@@ -68,6 +72,10 @@ class WithoutReplacement(Sampling):
 
     def unseen_share(self, pulls: Array) -> Array:
         return (self.sizes - pulls) / self.sizes
+
+    def mean_if(self, seen: Moments, rest: Array) -> Array:
+        unseen = along(self.unseen_share(seen.count), rest)
+        return (1 - unseen) * seen.mean + unseen * rest
 
     def delivered(self, pulls: Array, planned: Array, count: Array) -> Array:
         # A batch's error is a martingale only once it is divided by the rows that are left.

@@ -4,9 +4,12 @@ Each bound is Ville's inequality for a fixed parameter, with a union over a grid
 so that the parameter may be picked after seeing the data. See docs/derivation.md.
 """
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 
 from afe_jax._numerics.arrays import Array, along, any_value
+from afe_jax._numerics.fusion import computed_once
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.sums import sums, total
 from afe_jax._problem.problem import Problem
@@ -54,9 +57,8 @@ def possible_box(problem: Problem, seen: Moments) -> tuple[Array, Array]:
     if (limits := problem.noise.limits()) is None:
         exact = is_exact(problem, seen)
         return jnp.where(exact, seen.mean, -jnp.inf), jnp.where(exact, seen.mean, jnp.inf)
-    unseen = along(problem.sampling.unseen_share(seen.count), seen.mean)
-    known = (1 - unseen) * seen.mean.clip(*limits)
-    return known + unseen * limits[0], known + unseen * limits[1]
+    seen = replace(seen, mean=seen.mean.clip(*limits))
+    return problem.sampling.mean_if(seen, limits[0]), problem.sampling.mean_if(seen, limits[1])
 
 
 def find_box(problem: Problem, state: State, delta: Array) -> Box:
@@ -84,9 +86,9 @@ def find_region(problem: Problem, state: State, box: Box, delta: Array) -> Regio
     is_open = any_value(~is_exact(problem, state.seen))
     return Region(
         anchor=anchor.ravel(),
-        low=box.low.ravel(),
-        high=box.high.ravel(),
-        axes=axes.ravel(),
+        low=computed_once(box.low.ravel()),
+        high=computed_once(box.high.ravel()),
+        axes=computed_once(axes.ravel()),
         slab_low=jnp.float64(-jnp.inf),
         slab_high=jnp.float64(jnp.inf),
         fewest_samples=jnp.where(is_open, state.seen.count, jnp.inf).min(),
@@ -108,7 +110,7 @@ def _ellipsoid_axes(problem: Problem, state: State, box: Box, delta: Array) -> A
     axes = unit * jnp.sqrt(process + rho) / seen.counts
     offset = jnp.abs(anchor - seen.mean) + _ROUNDING * jnp.abs(anchor)
     volume, shift = sums(
-        jnp.log(1 + process * (1 / rho)).ravel(), jnp.where(axes > 0, offset / axes, 0).ravel() ** 2
+        jnp.log(1 + process / rho).ravel(), jnp.where(axes > 0, offset / axes, 0).ravel() ** 2
     )
     # The shift grows it to hold the same points when centred on the anchor.
     return axes * (jnp.sqrt(volume + 2 * level) + jnp.sqrt(shift))

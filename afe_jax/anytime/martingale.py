@@ -20,8 +20,7 @@ def planned(before: State, batch: Moments) -> Array:
 
 def batch_estimate(problem: Problem, before: State, batch: Moments) -> Array:
     """Y: the batch stands for the unseen rows, and the seen rows for themselves."""
-    unseen = along(problem.sampling.unseen_share(before.seen.count), batch.mean)
-    estimate = (1 - unseen) * before.seen.mean + unseen * batch.mean
+    estimate = problem.sampling.mean_if(before.seen, batch.mean)
     return jnp.where(batch.counts > 0, estimate, before.anchor)
 
 

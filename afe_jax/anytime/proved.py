@@ -59,9 +59,10 @@ class Proved(Guarantee[Location]):
             deferred = martingale.deferred + penalties
             martingale = replace(martingale, deferred=deferred, penalty=jnp.float64(0))
             penalties = times(deferred, noise.scale_bound(after.seen, level) ** 2)
-        reach = noise.reach(step.weight, step.anchor, after.seen, after.evidence)
-        penalty, widest = sums(penalties, maxima=[reach])
+        penalty = penalties.sum()  # its terms are costly, and `sums` would not vectorise them
         if noise.is_always_capped:
+            reach = noise.reach(step.weight, step.anchor, after.seen, after.evidence)
+            (widest,) = sums(maxima=[reach])
             after = replace(after, boundary=boundaries.charge(after.boundary, penalty, widest))
         return replace(after, martingale=replace(martingale, penalty=martingale.penalty + penalty))
 

@@ -21,7 +21,8 @@ def quadratic_remainder(f: Objective, region: Region, slope: Array) -> Remainder
 
     def height(sign: Array, tilt: Array) -> Array:
         linear, square = sign * (gradient - tilt * slope) * axes, sign * bend * axes**2
-        return _greatest(linear, jnp.where(region.reach > 0, square, 0), floor, ceiling)
+        square = jnp.where(region.reach > 0, square, 0)
+        return _greatest(computed_once(linear), computed_once(square), floor, ceiling)
 
     heights = jax.vmap(height)(jnp.array([-1.0, 1, -1, 1]), jnp.array([1.0, 1, 0, 0]))
     # The caller allows for rounding at the anchor. At a vertex there is none, and yet large terms

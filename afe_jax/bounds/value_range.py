@@ -36,8 +36,8 @@ def value_range(
 
 def affine_range(slope: Array, low: Array, high: Array) -> tuple[Array, ...]:
     """The range of slope·y, whose box may be infinite."""
-    ends = times(slope, low).ravel(), times(slope, high).ravel()
-    return sums(jnp.minimum(*ends), jnp.maximum(*ends))
+    corners = jnp.where(slope > 0, low, high), jnp.where(slope > 0, high, low)
+    return sums(*(times(slope, corner).ravel() for corner in corners))
 
 
 def numerator(f: Objective) -> Objective:

@@ -6,6 +6,7 @@ import numpy as np
 from afe_jax._inputs import checks
 from afe_jax._inputs.parameters import as_parameter
 from afe_jax._numerics.arrays import Array, Flag, Numeric, along, over_values, quadratic_form, times
+from afe_jax._numerics.fusion import computed_once
 from afe_jax._numerics.moments import Moments
 from afe_jax.noise.base import Noise, Parameter
 from afe_jax.noise.concentration import Box, Evidence, Step, snap
@@ -75,7 +76,7 @@ class Bounded(Noise):
     def anchor(self, seen: Moments, unseen_share: Array) -> Array:
         """The means, half a sample away from the edges, where ∇f may be infinite."""
         margin = self.span * along(unseen_share, seen.mean) / (2 * seen.counts + 2)
-        return jnp.clip(seen.mean, self.low + margin, self.high - margin)
+        return computed_once(jnp.clip(seen.mean, self.low + margin, self.high - margin))
 
     def magnitude(self) -> Array:
         return self.span
@@ -90,7 +91,8 @@ class Bounded(Noise):
     def reach(self, slope: Array, anchor: Array, seen: Moments, evidence: Evidence) -> Array:
         """The greatest |a·(X − c)|."""
         ends = times(slope, self.low - anchor), times(slope, self.high - anchor)
-        return jnp.maximum(over_values(jnp.maximum(*ends)), -over_values(jnp.minimum(*ends)))
+        rise, fall = over_values(jnp.maximum(*ends)), -over_values(jnp.minimum(*ends))
+        return computed_once(jnp.maximum(rise, fall))
 
     def deviation(self, slope: Array, seen: Moments, level: Array, imagined: Numeric) -> Array:
         # A run of equal samples proves little, so imagine a share of one from the range's far end.

@@ -191,8 +191,7 @@ class Listing(Node):
         """μ̃: the fresh batch alone, or all samples if the tuning reuses them."""
         if self.tuning.practical:
             return seen.merge(batch).mean
-        fresh = self.problem.sampling.unseen_share(seen.count)
-        return (1 - fresh) * seen.mean + fresh * batch.mean
+        return self.problem.sampling.mean_if(seen, batch.mean)
 
     def finish(self, state: State, batch: Moments, means: Array, value: Array) -> State:
         """Return `value`, which is within ε, and f's rounding, if the stopping rule held."""

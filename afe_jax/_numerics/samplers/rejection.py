@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from afe_jax._numerics.fusion import computed_once
+from afe_jax._numerics.lockstep import with_batch
 from afe_jax._numerics.samplers.streams import word
 
 _LONGEST_QUEUE = 31  # a lane's queue is the bits of an int32
@@ -36,10 +38,7 @@ def by_rejection(attempt: Attempt) -> Callable[..., Array]:
 
     @sample.def_vmap
     def pool(size: int, batched: Sequence[bool], *arrays: Array) -> tuple[Array, bool]:
-        pairs = zip(arrays, batched, strict=True)
-        return sample(
-            *(x if has_axis else lax.broadcast(x, (size,)) for x, has_axis in pairs)
-        ), True
+        return sample(*with_batch(size, arrays, tuple(batched))), True
 
     return sample
 
@@ -70,7 +69,7 @@ def _in_lanes(attempt: Attempt, needed: Array, columns: Sequence[Array]) -> Arra
     # The heads are carried, not fetched in place, as a fused gather keeps XLA from vectorising.
     def trip(carry: Any) -> Any:
         queue, tries, (seeds, *parameters), draws = carry
-        draw = attempt(word(seeds, tries), *parameters)
+        draw = computed_once(attempt(word(seeds, tries), *parameters))
         draws = draws.at[head(queue)].set(draw, mode="drop", wrap_negative_indices=False)
         queue = jnp.where(draw < 0, queue, queue & (queue - 1))
         return queue, jnp.where(draw < 0, tries + 1, 0), fetch(queue), draws

@@ -209,8 +209,7 @@ def _status(task: Task, state: State, outlook: _Outlook, too_many: Array) -> Arr
         hopeful = jnp.sqrt(jnp.minimum(outlook.spent, 1)) * outlook.size
         is_early = degenerate & (outlook.drawn < tuning.SAMPLES_TO_SHOW_A_SIZE * problem.n)
         too_many |= ~outlook.blind & ~is_early & (hopeful > problem.pull_limit)
-    is_nonfinite = ~jnp.isfinite(split.estimate).all()
-    is_nonfinite |= total(~jnp.isfinite(split.gradient).ravel()) > 0
+    is_nonfinite = ~(jnp.isfinite(split.estimate).all() & jnp.isfinite(split.gradient).all())
     is_bounded = progress.is_bounded & (split.remainder < jnp.inf).all()  # by more than f's range
     is_lost = too_many & (progress.rounds > 0) & ~is_bounded
     is_too_fine = task.goal.is_below_precision(progress, split)

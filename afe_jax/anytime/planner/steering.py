@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.fusion import decided_once
 from afe_jax._numerics.pytree import select
+from afe_jax._numerics.sums import total
 from afe_jax.anytime import boundary as boundaries
 from afe_jax.anytime import hinge
 from afe_jax.anytime.planner import tuning
@@ -27,7 +28,8 @@ def steer(task: Task, cost: Array, state: State, needs: Needs) -> tuple[Boundary
 
     table, level, costs = hinge.hinges(), boundary.level, task.schedule.costs
     deficit = level + martingale.penalty - linear * martingale.weight
-    column = jnp.argmin(jnp.abs((table.horizon + table.saving)[2] - deficit))
+    suited = (table.horizon + table.saving)[2]  # the deficit that each column suits; they rise
+    column = total(deficit > (suited[1:] + suited[:-1]) / 2).astype(int)
     sharpness, saving = (jnp.asarray(x)[:, column] for x in (table.sharpness, table.saving))
     # What the whole run would cost, for its variance, for its heavy samples and for its remainder.
     for_variance = 2 * level * (needs.seen_spread / linear) ** 2
