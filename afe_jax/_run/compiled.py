@@ -1,5 +1,7 @@
 """Runs any algorithm as one `lax.while_loop` of plan, draw and update."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 
@@ -36,8 +38,10 @@ def _run(method: Summed | Sampler, oracle: Oracle, key: jax.Array, keep_history:
             counts = state.progress.request
             batch = oracle.draw_next(key, index, state.seen.count, counts)
             state = steps.update(method, state, *steps.read_batch(method.problem, counts, batch))
-        after = index + 1, state, steps.extend_history(history, state)
-        return select(is_running(carry), after, carry)
+        # An instance that has stopped keeps its state, but for fields that no result is read from.
+        scratch = {name: getattr(state, name) for name in getattr(method, "scratch", ())}
+        state = replace(select(is_running(carry), state, carry[1]), **scratch)
+        return index + 1, state, steps.extend_history(history, state)
 
     def is_running(carry: _Carry) -> Array:
         return carry[1].progress.running

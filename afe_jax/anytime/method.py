@@ -27,6 +27,7 @@ _GUARANTEES: dict[str, type[Guarantee]] = {"proved": Proved, "normal": Normal}
 
 class Anytime(Node):
     name, saved_names = "anytime", saved.NAMES
+    scratch = "pooled", "evidence", "anchor", "martingale", "boundary", "split", "bet"
     missing_entries = staticmethod(saved.missing_entries)
 
     def __init__(self, problem: Problem, goal: Goal, schedule: Schedule) -> None:

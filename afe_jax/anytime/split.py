@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from afe_jax._inputs.objective import Objective
 from afe_jax._jaxpr.rounding import FLOAT64_ERROR
 from afe_jax._numerics.arrays import Array, Numeric, over_values, times
+from afe_jax._numerics.fusion import computed_once
 from afe_jax._numerics.sums import sums, total
 from afe_jax.anytime import boundary as boundaries
 from afe_jax.anytime import confidence
@@ -56,7 +57,7 @@ def form_interval(
         least, most = value_range(f, floor, ceiling, guarantee.encloses_range)
     low, high = jnp.fmin(jnp.fmax(low, least), most), jnp.fmax(jnp.fmin(high, most), least)
     rounding = f.rounding_error(anchor) + FLOAT64_ERROR * size
-    low, high = low - rounding, high + rounding
+    low, high = computed_once(low - rounding), computed_once(high + rounding)
 
     # Until the pad settles, it may be large only because f is large at this anchor.
     is_steady = f.structure.affine | (jnp.abs(rounding - split.rounding) < 0.01 * rounding)

@@ -84,6 +84,4 @@ class Remainder:
 
 def coarsen(height: Array) -> Array:
     """Round up to 8 bits. An iteration magnifies rounding, which differs between compilations."""
-    return reduce_precision(
-        height * (1 + jnp.sign(height) * 2.0**-8), exponent_bits=11, mantissa_bits=8
-    )
+    return reduce_precision(height * (1 + jnp.sign(height) * 2.0**-8), 11, 8)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from afe_jax._inputs.objective import Objective
 from afe_jax._numerics.arrays import Array, along, any_value
+from afe_jax._numerics.fusion import computed_once
 from afe_jax._numerics.pytree import record
 from afe_jax._numerics.sums import sums, total
 from afe_jax._problem.progress import first_status
@@ -196,7 +197,7 @@ def _place_bets(
                 mean, square = sums(charges * arrears / charged, charges * arrears**2 / charged)
                 fits = jnp.maximum(jnp.sqrt(jnp.maximum(fits**2 + mean**2 - square, 0)) - mean, 0)
             bet = jnp.where(work.room < jnp.inf, jnp.fmin(bet, fits), bet)
-        return jnp.where(outlook.blind | needs.is_idle, 0, bet)
+        return computed_once(jnp.where(outlook.blind | needs.is_idle, 0, bet))
 
     return problem.f.per_output(of_output, outlook.needs, outlook.work, state.martingale.arrears)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from afe_jax._numerics.arrays import Array, times
+from afe_jax._numerics.fusion import computed_once
 from afe_jax._numerics.pytree import record, select
 from afe_jax._numerics.sums import sums
 from afe_jax.anytime import boundary as boundaries
@@ -87,6 +88,7 @@ def find_remaining_work(
         jump = heavy / (2 * charged * boundary.sharpness**2) * noise.is_always_capped
         hinged = _to_horizon(model, rate, state, jump)
         needed, rate, room = select(boundaries.is_hinge(boundary), hinged, (needed, rate, room))
+    needed, rate = computed_once(needed), computed_once(rate)
     return RemainingWork(needed=needed, rate=rate, room=room, variance=variance)
 
 
