@@ -2,8 +2,13 @@
 
 import os
 import sys
+import warnings
 
 PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    warnings.warn(message, category, stacklevel=depth_of_caller())
 
 
 def depth_of_caller() -> int:

@@ -2,14 +2,13 @@
 
 import enum
 import math
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
 from afe_jax import _caveats
-from afe_jax._callers import depth_of_caller
+from afe_jax._callers import depth_of_caller, warn  # noqa: F401 (released from here)
 from afe_jax._inputs.checks import is_traced
 from afe_jax._inputs.layout import Layout
 from afe_jax._inputs.units import SQUARABLE
@@ -271,6 +270,6 @@ def warn_on_fault(result: Any) -> None:
     if is_traced(result):
         return
     if np.any(np.asarray(result.status) > Status.BUDGET_EXHAUSTED):
-        warnings.warn(result.message, RuntimeWarning, stacklevel=depth_of_caller())
+        warn(result.message, RuntimeWarning)
     elif ties := _caveats.explain(_caveat_bits(result) & _caveats.Caveat.TIES, _suspects(result)):
-        warnings.warn(ties[0], RuntimeWarning, stacklevel=depth_of_caller())
+        warn(ties[0], RuntimeWarning)

@@ -1,7 +1,6 @@
 """Argument checks. Concrete values are checked at the call; traced ones can only set a status."""
 
 import operator
-import warnings
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -9,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._callers import depth_of_caller
 from afe_jax._inputs.cells import describe_fault, hides_other_types
 from afe_jax._numerics.arrays import Array
 
@@ -22,10 +20,6 @@ def require_x64() -> None:
             'afe_jax needs 64-bit numbers: call jax.config.update("jax_enable_x64", True) first, '
             "or put the whole call inside `with jax.enable_x64(True):`."
         )
-
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    warnings.warn(message, category, stacklevel=depth_of_caller())
 
 
 def is_traced(*values: Any) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from afe_jax._callers import warn
 from afe_jax._inputs import checks, columns, labels
 from afe_jax._inputs.keys import as_keys
 from afe_jax._inputs.layout import Layout
@@ -65,7 +66,7 @@ def per_output(name: str, value: object, outputs: Layout, holds: Callable[[Array
     ):
         label = f"{name}[{leaf!r}]" if leaf and part is not value else name
         if labels.index_of(part) is not None:
-            checks.warn(
+            warn(
                 f"{label} is read by position, as the entries of f's output have no labels. Put it "
                 "in their order, and pass .to_numpy()."
             )

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from afe_jax._callers import warn
 from afe_jax._inputs.cells import name_row
-from afe_jax._inputs.checks import warn
 from afe_jax._inputs.columns import row_names
 from afe_jax._inputs.frames import is_pandas
 from afe_jax._inputs.keys import as_keys, as_printed

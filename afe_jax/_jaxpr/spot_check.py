@@ -1,6 +1,5 @@
 """Tests the structure that was read from a jaxpr against the function's own values."""
 
-import warnings
 import weakref
 from collections.abc import Callable
 from functools import partial
@@ -8,7 +7,7 @@ from functools import partial
 import jax
 import numpy as np
 
-from afe_jax._callers import depth_of_caller
+from afe_jax._callers import warn
 from afe_jax._jaxpr.rounding import rounding_error
 from afe_jax._jaxpr.structure import Structure
 from afe_jax._jaxpr.traced import Program, Traced
@@ -32,11 +31,10 @@ def confirmed(structure: Structure, f: Traced, size: int) -> Structure:
         if _is_refuted(structure, values, error):  # large numbers inside f may have cancelled
             error += np.asarray(_at_points(f, points, _rounding_errors)).max(axis=0)
         if _is_refuted(structure, values, error):
-            warnings.warn(
+            warn(
                 "f's values do not fit the form that was read from its jaxpr, so it is treated as "
                 "a general function. Please report this, with f and your version of JAX.",
                 RuntimeWarning,
-                stacklevel=depth_of_caller(),
             )
             return Structure()
     _passed.add(f.program)

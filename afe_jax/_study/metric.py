@@ -1,6 +1,5 @@
-"""The arguments of `Study.from_metric`, in which each item is an arm, and what it has bought."""
+"""The arguments of `Study.from_metric`, in which each item is an arm."""
 
-import itertools
 import numbers
 from functools import partial
 from typing import Any
@@ -10,13 +9,11 @@ import numpy as np
 
 from afe_jax._inputs import columns, labels
 from afe_jax._inputs.frames import is_frame
-from afe_jax._inputs.prior import Prior, as_prior, check_count
+from afe_jax._inputs.prior import as_prior, check_count
 from afe_jax._inputs.rows import as_names, name_rows
 from afe_jax._numerics.pytree import is_numeric_list
 from afe_jax._study.settings import Settings
 from afe_jax.noise.base import for_arms
-
-_BANDS = (0, 0.02, 0.2, 0.8, 1)
 
 
 def name_items(items: Any) -> np.ndarray:
@@ -63,16 +60,3 @@ def for_items(
 def _in_order(name: str, value: object, items: object, names: np.ndarray, whole: bool) -> Any:
     column = labels.match_items(name, value, items, names, whole)
     return column if labels.index_of(column) is None else column.reset_index(drop=True)
-
-
-def describe_purchases(prior: Prior, is_bought: np.ndarray) -> str:
-    bought = f"Bought {is_bought.sum():,} of {is_bought.size:,} items"
-    if prior.predictions is None or prior.predictions.shape[1] > 1 or not is_bought.any():
-        return bought + "."
-    bands = np.digitize(prior.predictions[:, 0], _BANDS[1:-1])
-    lines = [
-        f"  {low:4.0%} to {high:4.0%}  {is_bought[bands == i].sum():7,} of {np.sum(bands == i):,}"
-        for i, (low, high) in enumerate(itertools.pairwise(_BANDS))
-        if (bands == i).any()
-    ]
-    return "\n".join([f"{bought}, by where in the range their prediction lies:", *lines])

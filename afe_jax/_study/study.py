@@ -15,12 +15,12 @@ from afe_jax._inputs.rows import group_rows, name_rows
 from afe_jax._problem.problem import Problem
 from afe_jax._run import repeats, summaries
 from afe_jax._run.played import PlayedRounds, unplanned_rounds
-from afe_jax._run.rounds import Rounds
 from afe_jax._run.summaries import Piece, size_of
 from afe_jax._study import file
 from afe_jax._study import metric as metrics
 from afe_jax._study.items import Items
 from afe_jax._study.ledger import Ledger
+from afe_jax._study.printing import describe
 from afe_jax._study.reserve import Reserve
 from afe_jax._study.settings import Settings
 from afe_jax.bounds import Bounds
@@ -338,15 +338,7 @@ class Study:
 
     @_locked
     def __repr__(self) -> str:
-        ledger, reserve = self._current(), int(self.reserve.sum())
-        lines = [f"Study with {ledger.owed.sum():,} samples owed and {reserve:,} in reserve"]
-        if ledger.items is not None and (lost := ledger.items.given_up.size):
-            lines.append(f"{lost:,} rows never came. They may still be told.")
-        if (prior := self._settings.prior) is not None:
-            lines.append(metrics.describe_purchases(prior, np.asarray(self.result.pulls) > 0))
-        if ledger.shown.running:
-            lines.append(_describe_forecast(ledger.rounds, reserve))
-        return "\n".join([*lines, str(self.result)])
+        return describe(self._current())
 
     def __copy__(self) -> Self:
         study, ledger = object.__new__(type(self)), self._ledger
@@ -425,23 +417,6 @@ class Study:
         may_warn = progress.status > Status.BUDGET_EXHAUSTED or progress.tied is not None
         if may_warn and not ledger.rounds.running:
             warn_on_fault(ledger.rounds.result())
-
-
-def _describe_forecast(rounds: Rounds, reserve: int) -> str:
-    total, method, state = rounds.forecast, rounds.method, rounds.state
-    is_known = isinstance(rounds, PlayedRounds) and method.goal.budget_only
-    if total is None or not (state.progress.rounds or is_known):
-        return "No forecast yet."
-    samples = max(total - rounds.promised - reserve, 0) + rounds.owed.sum()
-    count = method.rounds_to_come(state, total)
-    in_rounds = f"in {count} round{'s' * (count > 1)}"
-    if is_known:
-        widths = np.ravel(method.problem.units.as_value(state.half_width))
-        width = ", ".join(f"±{x:.2g}" for x in widths[:5])
-        return f"Forecast: about {width} after {samples:,.0f} more samples, {in_rounds}."
-    rounded = float(f"{samples:.2g}") if samples >= 100 else samples
-    about = "up to" if method.forecast_is_high(state) else "about"
-    return f"Forecast: {about} {rounded:,.0f} more samples, {in_rounds}."
 
 
 def _check_keywords(maker: str, keywords: dict[str, Any]) -> None:
