@@ -182,8 +182,12 @@ def _by_index(gather: Step, chosen: ArrayLike) -> np.ndarray:
 
 def _check(step: Step, operands: list[_Value]) -> BadIndex | None:
     shape, is_read = step.in_types[0].shape, step.name in _READS
-    if not is_read and operands[0] is not _Unknown.INPUT:  # segment_sum drops rows on purpose
-        return None
+    # JAX's x.at[i].divide and .power write their factors into an array of ones.
+    is_factor = (
+        step.name == "scatter-mul" and isinstance(x := operands[0], np.ndarray) and (x == 1).all()
+    )
+    if not (is_read or is_factor or operands[0] is _Unknown.INPUT):
+        return None  # other writes may drop rows on purpose, as segment_sum does
     if step.name.startswith("dynamic"):
         starts = dict(enumerate(operands[i] for i in step.index_operands))
     elif not isinstance(operands[1], np.ndarray) or _is_deliberate(step):

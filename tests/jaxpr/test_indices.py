@@ -48,6 +48,8 @@ PAST_THE_END = {
     "set": lambda mu: mu.at[3].set(0).sum(),
     "add": lambda mu: mu.at[NEXT[2:]].add(1).sum(),
     "subtract": lambda mu: mu.at[3].subtract(1).sum(),
+    "divide": lambda mu: mu.at[3].divide(2).sum(),
+    "power": lambda mu: mu.at[3].power(2).sum(),
     "where": lambda mu: jnp.where(mu[0] > 0, mu[3], 0),
     "cond": lambda mu: lax.cond(mu[0] > 0, lambda: mu[3], lambda: mu[1]),
     "fori_loop": lambda mu: lax.fori_loop(0, 4, lambda i, total: total + mu[i], 0.0),
