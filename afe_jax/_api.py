@@ -71,18 +71,10 @@ def estimate(
     >>> bool(result.low <= 9.01 <= result.high), int(result.pulls.argmax())
     (True, 0)
     """
-    shared = {
-        "delta": delta,
-        "args": args,
-        "bounds": bounds,
-        "max_pulls": max_pulls,
-        "least_budget": 1,
-    }
-    problem = Problem(f, oracle, allocation=allocation, guarantee=guarantee, goal=epsilon, **shared)
+    problem = Problem(f, oracle, epsilon, delta, args, bounds, max_pulls, allocation, guarantee)
     schedule = _schedule(oracle, costs, target_rounds, min_batch)
-    return _run(
-        method, problem, Estimate(problem, epsilon, rtol), schedule, oracle, key, history, side
-    )
+    goal = Estimate(problem, epsilon, rtol)
+    return _run(method, problem, goal, schedule, oracle, key, history, side)
 
 
 def threshold(
@@ -114,16 +106,8 @@ def threshold(
     >>> int(afe.threshold(lambda p: p.prod(), oracle, 0.9, key=jax.random.key(0)).decision)
     1
     """
-    shared = {
-        "delta": delta,
-        "args": args,
-        "bounds": bounds,
-        "max_pulls": max_pulls,
-        "least_budget": 1,
-    }
-    problem = Problem(
-        f, oracle, allocation=allocation, guarantee=guarantee, goal=(tau, epsilon), **shared
-    )
+    goal = tau, epsilon
+    problem = Problem(f, oracle, goal, delta, args, bounds, max_pulls, allocation, guarantee)
     schedule = _schedule(oracle, costs, None, min_batch)
     return _run(method, problem, Threshold(problem, tau, epsilon), schedule, oracle, key, history)
 

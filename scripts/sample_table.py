@@ -71,8 +71,7 @@ def hosted_threshold(
     f: Callable[..., Any], oracle: afe.oracles.Oracle, tau: Any, *, key: jax.Array, **options: Any
 ) -> afe.Result:
     """`afe.threshold` with the plan of a `Study` or `Callback`, but compiled, for many runs."""
-    defaults: dict[str, Any] = {"bounds": None, "max_pulls": None, "allocation": "adaptive"}
-    problem = Problem(f, oracle, delta=options.pop("delta", 0.01), **defaults, **options)
+    problem = Problem(f, oracle, **options)
     schedule = Schedule(oracle.n, None, None, None, is_hosted=True)
     method = Anytime(problem, Threshold(problem, tau, 0.0), schedule)
     return run_compiled(method, problem.prepare(oracle), key, True)

@@ -37,21 +37,18 @@ class Problem(Node):
         self,
         f: Function,
         oracle: Oracle,
-        *,
-        delta: object,
-        args: object,
-        bounds: Bounds | None,
-        max_pulls: object,
-        allocation: str,
-        guarantee: str | None = "proved",
         goal: object = None,
+        delta: object = 0.01,
+        args: object = (),
+        bounds: Bounds | None = None,
+        max_pulls: object = None,
+        allocation: str = "adaptive",
+        guarantee: str | None = "proved",
+        *,
         units: Units | None = None,
-        least_budget: int | None = None,
+        needs_every_arm: bool = False,
     ) -> None:
-        """`goal` holds numbers in the units of f's value, from which `units` are found.
-
-        `least_budget` is the fewest samples that the method can use, if not one of each arm.
-        """
+        """`goal` holds numbers in the units of f's value, from which `units` are found."""
         checks.require_x64()
         _check_types(oracle, bounds)
         self.n = checks.as_count("n", oracle.n)
@@ -71,10 +68,9 @@ class Problem(Node):
         self.independent = oracle.independent
         self.bounds = ProjectedGradient() if bounds is None else bounds.as_of_now(self.f)
         self.delta = checks.as_scalar("delta", delta, checks.probability)
-        self.uniform = checks.as_choice("allocation", allocation, ("adaptive", "uniform")) == (
-            "uniform"
-        )
-        self.prior, self.least_budget = oracle.prior(), least_budget or self.n
+        allocation = checks.as_choice("allocation", allocation, ("adaptive", "uniform"))
+        self.uniform = allocation == "uniform"
+        self.prior, self.least_budget = oracle.prior(), self.n if needs_every_arm else 1
         self.max_pulls = as_budget(max_pulls, self.least_budget)
         self.oracle_limit = np.array(min(oracle.pull_limit, MAX_TOTAL_PULLS), float)
 
@@ -176,10 +172,8 @@ class Problem(Node):
 def _as_guarantee(guarantee: str | None, noise: Noise) -> str:
     if guarantee is None:
         return "proved" if noise.has_proof else "normal"
-    if (
-        checks.as_choice("guarantee", guarantee, ("proved", "normal")) == "proved"
-        and not noise.has_proof
-    ):
+    checks.as_choice("guarantee", guarantee, ("proved", "normal"))
+    if guarantee == "proved" and not noise.has_proof:
         raise ValueError(
             f"No interval can be proved for {type(noise).__name__} noise. Use afe.estimate or "
             'afe.threshold with guarantee="normal", or declare afe.noise.Bounded(low, high) or '

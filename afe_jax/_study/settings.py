@@ -75,14 +75,12 @@ class Settings(NamedTuple):
             self.f,
             _Arms(self),
             delta=self.delta,
-            args=(),
             bounds=self.bounds,
             max_pulls=self.max_pulls,
             allocation=self.allocation,
             guarantee=self.guarantee,
             goal=(self.epsilon, self.tau),
             units=self.units,
-            least_budget=1,
         )
         goal = as_goal(problem, self.epsilon, self.rtol, self.tau)
         if goal.is_decision and self.target_rounds is not None:

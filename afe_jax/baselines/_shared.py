@@ -32,14 +32,7 @@ def as_problem(
     budget = checks.as_scalar("max_pulls", max_pulls)
     checks.require("max_pulls", budget, lambda b: b <= most, f"at most {most:.3g}")
     problem = Problem(
-        f,
-        oracle,
-        delta=delta,
-        args=args,
-        bounds=None,
-        max_pulls=budget,
-        allocation="uniform",
-        guarantee=None,
+        f, oracle, delta=delta, args=args, max_pulls=budget, guarantee=None, needs_every_arm=True
     )
     problem.oracle_limit = np.array(most, float)
     return problem

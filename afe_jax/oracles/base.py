@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from afe_jax._inputs.labels import index_of
 from afe_jax._inputs.layout import Layout
 from afe_jax._inputs.prior import Prior
 from afe_jax._jaxpr.traced import behaviour, is_built_in
@@ -142,6 +143,12 @@ class Labels:
 
     def __init__(self, labels: object) -> None:
         self.array = np.asarray(labels)
+
+    @staticmethod
+    def of(column: object) -> "Labels | None":
+        """The index of pandas data, if it names each arm once."""
+        index = index_of(column)
+        return Labels(index) if index is not None and index.is_unique else None
 
     def __hash__(self) -> int:
         return self.array.size

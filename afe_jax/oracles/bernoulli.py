@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._inputs import checks, labels
+from afe_jax._inputs import checks
 from afe_jax._inputs.layout import SCALAR
 from afe_jax._numerics import samplers
 from afe_jax._numerics.arrays import Array
@@ -29,8 +29,7 @@ class Bernoulli(Oracle):
     _layout, _scaled = SCALAR, ("noise",)
 
     def __init__(self, probs: Any, low: Any = 0.0, high: Any = 1.0) -> None:
-        if (index := labels.index_of(probs)) is not None and index.is_unique:
-            self._labels = Labels(index)
+        self._labels = Labels.of(probs)
         single = getattr(probs, "dtype", None) == np.float32
         probs = checks.as_vector("probs", probs)
         if single:  # float32 rounds far more coarsely

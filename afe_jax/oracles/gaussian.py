@@ -34,9 +34,10 @@ class Gaussian(Oracle):
     def __init__(
         self, means: Any, scale: Any = 1.0, known_scale: bool = True, *, covariance: Any = None
     ) -> None:
-        means, index = _aligned(means)
-        if index is not None and index.is_unique:
-            self._labels = Labels(index)
+        means = columns.as_columns("means", means)
+        is_table = isinstance(means, dict)
+        self._labels = Labels.of(labels.first_column(means) if is_table else means)
+        means = labels.align("means", means) if is_table else means
         self.means, self.n, self._layout = _as_means(means)
         check_size(self.n, self._layout)
         if covariance is not None:
@@ -84,14 +85,6 @@ class Gaussian(Oracle):
         factor = jnp.matmul(root, factor, precision="highest")
         products = jnp.einsum("nij,nkj->nik", factor, factor, precision="highest")
         return Batch(mean=mean, sum_squares=products)
-
-
-def _aligned(means: object) -> tuple[Any, Any]:
-    """The means, with any pandas columns in the order of the first, and the index of that."""
-    means = columns.as_columns("means", means)
-    if not isinstance(means, dict):
-        return means, labels.index_of(means)
-    return labels.align("means", means), labels.index_of(labels.first_column(means))
 
 
 def _as_means(means: object) -> tuple[Any, int, Layout]:

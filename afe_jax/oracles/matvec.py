@@ -30,8 +30,7 @@ class MatVec(FiniteOracle):
     def __init__(self, A: Any, x: Any, noise: Noise, *, shared_order: bool = False) -> None:
         if hasattr(A, "iloc"):
             x = labels.match("x", x, A.columns)
-        if (index := labels.index_of(A)) is not None and index.is_unique:
-            self._labels = Labels(index)
+        self._labels = Labels.of(A)
         self.x = jnp.asarray(checks.as_vector("x", x))
         is_real_array = isinstance(A, jax.Array | np.ndarray) and A.dtype.kind in "fiub"
         self.A = jnp.asarray(A if is_real_array else checks.as_float("A", A))

@@ -1,6 +1,5 @@
 """What running a listing takes beyond its own lines: settings, limits, statuses and reports."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -17,7 +16,7 @@ from afe_jax._numerics.pytree import Node, record
 from afe_jax._numerics.sums import sums
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.progress import Progress, first_status
-from afe_jax.bounds import Bounds, Lipschitz
+from afe_jax.bounds import Lipschitz
 from afe_jax.noise import Bounded, SubGaussian
 from afe_jax.oracles import Oracle
 from afe_jax.paper._gradient_box import GradientBox, least_shares
@@ -39,18 +38,8 @@ class State:
     rule_holds: Array  # () whether the stopping rule held for `chosen`
 
 
-def as_problem(
-    f: Function,
-    oracle: Oracle,
-    goal: object,
-    delta: ArrayLike,
-    args: Sequence[object],
-    bounds: Bounds | None,
-    max_pulls: ArrayLike | None,
-    allocation: str,
-) -> Problem:
-    shared: dict[str, Any] = {"delta": delta, "args": args, "max_pulls": max_pulls, "goal": goal}
-    problem = Problem(f, oracle, bounds=bounds, allocation=allocation, **shared)
+def as_problem(f: Function, oracle: Oracle, *settings: Any) -> Problem:
+    problem = Problem(f, oracle, *settings, needs_every_arm=True)
     problem.require_scalars("afe.paper")
     return problem
 

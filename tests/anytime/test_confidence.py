@@ -32,8 +32,7 @@ ORACLES = {
 def test_region_covers_and_is_not_loose(name):
     oracle, means = ORACLES[name]
     means = np.array(means, float)
-    options = {"args": (), "bounds": None, "max_pulls": None, "allocation": "adaptive"}
-    problem = Problem(sum_of_squares, oracle, delta=0.01, **options)
+    problem = Problem(sum_of_squares, oracle, delta=0.01)
     rounds = 16 if name == "heavy" else 40  # a simulator draws every sample
 
     def one_round(key, state, index):

@@ -43,8 +43,7 @@ def test_every_round_covers(name, is_finite):
     if is_finite:
         rows = np.arange(ROWS) < ROWS * RATES[:, None]
         oracle = afe.oracles.Population(rows.ravel(), np.arange(3 * ROWS) // ROWS)
-    options = {"args": (), "bounds": None, "max_pulls": None, "allocation": "adaptive"}
-    problem = Problem(f, oracle, delta=DELTA, **options)
+    problem = Problem(f, oracle, delta=DELTA)
     schedule = Schedule(3, None, None, None, is_hosted=True)
     method, truth = Anytime(problem, Estimate(problem, EPSILON, None), schedule), f(RATES)
 

@@ -30,8 +30,8 @@ def ratio(p):
 @jax.jit
 def every_path(delta):
     """For each path, the chance of its arms, and each round's interval."""
-    options = {"args": (), "bounds": None, "allocation": "adaptive", "max_pulls": DRAWS * ROUNDS}
-    problem = Problem(ratio, afe.oracles.Bernoulli([0.5, 0.5]), delta=delta, **options)
+    oracle = afe.oracles.Bernoulli([0.5, 0.5])
+    problem = Problem(ratio, oracle, delta=delta, max_pulls=DRAWS * ROUNDS)
     setup = problem, Estimate(problem, None, None), Schedule(2, None, None, None, False), KEY
     method = choose_method("betting", *setup, is_raw=True)
 

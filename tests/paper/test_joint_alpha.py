@@ -21,8 +21,7 @@ def coupled(mu):
 
 
 def shares(f, means):
-    options = {"delta": 0.1, "args": (), "bounds": None, "max_pulls": None}
-    problem = Problem(f, afe.oracles.Gaussian(means), allocation="adaptive", **options)
+    problem = Problem(f, afe.oracles.Gaussian(means), delta=0.1)
 
     @jax.jit
     def compute():
