@@ -9,6 +9,7 @@ import pytest
 import afe_jax as afe
 from afe_jax._run import steps
 from afe_jax.oracles import Bernoulli, Gaussian
+from tests.compiles import quick_only
 from tests.support import KEY, assert_same_run, keys, only_quick
 
 WEIGHTS = np.linspace(-1, 2, 6)
@@ -73,9 +74,11 @@ def test_500_vmapped_runs_equal_single_runs_that_compile_once(name, monkeypatch)
         assert_same_run(single, jax.tree.map(lambda x, i=i: x[i], batch))
 
 
-def test_invalid_traced_arguments_spoil_only_their_own_run():
+@pytest.mark.parametrize("method", quick_only(["anytime", "betting"], "anytime"))
+def test_invalid_traced_arguments_spoil_only_their_own_run(method):
     def run(p, epsilon, delta):
-        return afe.estimate(jnp.sum, Bernoulli(p[None]), key=KEY, epsilon=epsilon, delta=delta)
+        goal = {"epsilon": epsilon, "delta": delta, "method": method}
+        return afe.estimate(jnp.sum, Bernoulli(p[None]), key=KEY, **goal)
 
     cases = jnp.array(
         [[0.5, 0.1, 0.1], [0.5, 0, 0.1], [0.5, 0.1, 2], [1.5, 0.1, 0.1], [np.nan, 0.1, 0.1]]

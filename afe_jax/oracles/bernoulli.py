@@ -60,5 +60,6 @@ class Bernoulli(Oracle):
         )
 
     def draw_one(self, run_key: jax.Array, index: jax.Array, arm: Array, drawn: Array) -> Array:
-        hit = samplers.nth_uniform(run_key, index) < self.probs[arm]
-        return jnp.where(hit, self.noise.high[arm], self.noise.low[arm])
+        p, low, high = self.probs[arm], self.noise.low[arm], self.noise.high[arm]
+        sample = jnp.where(samplers.nth_uniform(run_key, index) < p, high, low)
+        return jnp.where(_is_probability(p), sample, low + (high - low) * p)  # as in `draw`
