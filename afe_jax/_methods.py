@@ -1,6 +1,7 @@
 """Chooses the method that runs a problem."""
 
 from afe_jax._inputs import checks
+from afe_jax._jaxpr.totals import Use, find_use
 from afe_jax._numerics.arrays import Array
 from afe_jax._problem.goal import Goal, Threshold
 from afe_jax._problem.problem import Problem
@@ -8,7 +9,7 @@ from afe_jax._problem.schedule import Schedule
 from afe_jax.anytime.method import Anytime
 from afe_jax.betting.draws import MAX_ROWS
 from afe_jax.betting.method import Betting
-from afe_jax.betting.one_step import OneStep
+from afe_jax.betting.plug_in import PlugIn
 from afe_jax.betting.sampler import SIDES, Sampler
 
 METHODS = ("auto", "betting", "anytime")
@@ -38,16 +39,16 @@ def choose_method(
         raise ValueError(
             'method="anytime" samples every arm, which here is every item. Leave method= out.'
         )
+    if is_items and not problem.f.structure.ratio:
+        _require_totals(problem)
     if name == "betting" or is_items or (name == "auto" and is_raw):
         obstacle = _find_obstacle(problem, goal)
         if obstacle is None:
-            kind = OneStep if problem.guarantee == "normal" else Betting
+            kind = PlugIn if problem.guarantee == "normal" else Betting
             method = kind(problem, goal, schedule, key, side, may_miss).prepared()
             if checks.is_traced(valid := method.is_valid()) or valid:
                 return method
-            obstacle = (
-                "f is not finite, or its denominator can be negative, over the declared range"
-            )
+            obstacle = "f is flat or not finite, or its denominator can be negative in the range"
     if is_items:
         remedy = ' Pass guarantee="normal" for an interval without a proof.'
         raise ValueError(
@@ -59,6 +60,21 @@ def choose_method(
     if side != "both":
         raise ValueError('A one-sided bound needs method="betting". Use it, or leave side= out.')
     return Anytime(problem.sampling_every_arm(), goal, schedule)
+
+
+def _require_totals(problem: Problem) -> None:
+    use = find_use(problem.f.traced, problem.sample.size)
+    if use == Use.BEND:
+        raise ValueError(
+            "The metric compares or bends single values, so a few of them give no interval for it. "
+            "For values v of 0 or 1, write v == p as v * p + (1 - v) * (1 - p). Otherwise make "
+            "each item's own term, such as its squared error, the value that you tell."
+        )
+    if use == Use.CHOICE:
+        raise ValueError(
+            "The metric picks the least or greatest of several totals, and its slope would ignore "
+            "the others. Return them all, and pick among their intervals, which hold together."
+        )
 
 
 def _find_obstacle(problem: Problem, goal: Goal) -> str | None:

@@ -25,6 +25,10 @@ def ratios(mu: jax.Array) -> jax.Array:
     return mu[:2] / mu.sum()
 
 
+def log_mean(mu: jax.Array) -> jax.Array:
+    return jnp.log(mu.mean())
+
+
 def _calling(entry: Any, f: Any, oracle: Callable[[Any], Any], **options: Any) -> Run:
     options = {"epsilon": 0.01} | options if "max_pulls" not in options else options
     return lambda key, means: entry(*[f] * (f is not None), oracle(means), key=key, **options)
@@ -68,7 +72,7 @@ ENTRY_POINTS: dict[str, Run] = {
     "Simulator": _calling(afe.estimate, jnp.mean, _simulator, history=True),
     "Population": _calling(afe.estimate, jnp.mean, _population),
     "Items": _calling(afe.estimate, jnp.mean, _items, max_pulls=100),
-    "Items, normal": _calling(afe.estimate, norm, _items, max_pulls=100, guarantee="normal"),
+    "Items, normal": _calling(afe.estimate, log_mean, _items, max_pulls=100, guarantee="normal"),
     "MatMul": _calling(afe.estimate, norm, _matmul),
     "algorithm 1": _calling(afe.paper.estimate, norm, Gaussian, lipschitz=2),
     "corollary 1": _calling(afe.paper.estimate_squared_norm, None, Gaussian),

@@ -14,7 +14,7 @@ TOP_TO_BOTTOM = [
 ]  # fmt: skip
 MAY_USE_TUNING = {
     "anytime.planner": {"method"},
-    "betting.tuning": {"method", "sampler", "one_step"},
+    "betting.tuning": {"method", "sampler", "plug_in"},
 }
 
 

@@ -143,8 +143,8 @@ class Study:
         """A study of `metric(values, *args)`, written as if every item's value were known.
 
         Each item is an arm, and is drawn with a chance of about |∇ᵢmetric|·σᵢ. The interval is
-        proved for a metric that is affine in the values, or a ratio of two such. Any other takes
-        `guarantee="normal"`. Use `ask_rows` and `tell_rows`.
+        proved for a metric that is affine in the values, or a ratio of two such. Any other smooth
+        function of sums over the items takes `guarantee="normal"`. Use `ask_rows` and `tell_rows`.
 
         Args:
             items: a frame, column or index that names the items, or their number.

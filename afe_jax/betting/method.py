@@ -104,7 +104,7 @@ class Betting(Sampler):
             bottom = form.parts(means)[1]
             ends = jnp.where(is_exact & (bottom > 0), value, form.value_at(wealths.edges(wealth)))
             ends += jnp.array([-1, 1]) * form.least_rounding / jnp.clip(bottom, 1e-6, 1)
-            ends = jnp.where(self.shares_of_delta < self.shares_of_delta.max(), form.ends, ends)
+            ends = jnp.where(self.unused_ends, form.ends, ends)
             ends = jnp.clip(ends, *form.ends)
             value = jnp.where(bottom > 0, value, jnp.where(is_exact, jnp.nan, ends.mean()))
             return (

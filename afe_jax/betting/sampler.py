@@ -205,6 +205,11 @@ class Sampler(Node):
         shares = {"both": [0.5, 0.5], "upper": [0.001, 0.999], "lower": [0.999, 0.001]}[self.side]
         return np.array(shares) * self.problem.delta / self.problem.f.outputs.size
 
+    @property
+    def unused_ends(self) -> Array:
+        """Those that are left at f's own range. A test needs both, or it might never be decided."""
+        return np.array([self.side == "upper", self.side == "lower"]) & (not self.goal.is_decision)
+
     def as_outputs(self, flat: Array) -> Array:
         return flat.reshape(self.problem.f.outputs.shape)
 

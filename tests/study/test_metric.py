@@ -1,5 +1,6 @@
 """A study of a metric that is written as if every item's value were known."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -8,8 +9,18 @@ import pytest
 from scipy import stats
 
 import afe_jax as afe
+from afe_jax._inputs.objective import bind
+from afe_jax._jaxpr.totals import Use, find_use
 from scripts import labelling
-from tests.support import assert_rate_at_most, assert_same_run, ever_misses, holds, keys, one_by_one
+from tests.support import (
+    KEY,
+    assert_rate_at_most,
+    assert_same_run,
+    ever_misses,
+    holds,
+    keys,
+    one_by_one,
+)
 
 UNIT, RNG = afe.noise.Bounded(0, 1), np.random.default_rng(0)
 MAIL = pd.DataFrame({"score": RNG.beta(0.3, 1, 2000)}).rename(index="mail {}".format)
@@ -146,7 +157,7 @@ def test_a_proof_that_cannot_be_given_names_the_remedy():
 
 
 @long
-def test_any_metric_works_under_the_normal_guarantee(tmp_path):
+def test_a_smooth_metric_works_under_the_normal_guarantee(tmp_path):
     options = {"args": (FLAGGED,), "epsilon": 0.08, "guarantee": "normal"}
     afe.Study.from_metric(labelling.matthews, MAIL, UNIT, MAIL.score, **options).save(
         tmp_path / "s"
@@ -172,6 +183,98 @@ def test_it_covers_and_is_no_wider_than_the_textbook_interval(guarantee):
         result = runs(keys(600), delta)
         assert_rate_at_most(ever_misses(result, metric(labels, flagged)), delta)
         assert np.mean(result.high - result.low) < 2 * 1.1 * stats.norm.isf(delta / 2) * error
+
+
+SCORE, GROUPS = MAIL.score.to_numpy(), np.eye(5)[np.arange(2000) % 5] / 400
+
+
+@pytest.mark.parametrize("guarantee", ["proved", "normal"])
+@pytest.mark.parametrize(
+    ("metric", "message"),
+    [
+        (lambda v: (v == (SCORE > 0.5)).mean(), "write v == p as"),
+        (lambda v: ((v - SCORE) ** 2).mean(), "own term"),
+        (jnp.var, "own term"),
+        (jnp.median, "single values"),
+        (lambda v: (v @ GROUPS).min(), "Return them all"),
+        (lambda v: jnp.maximum(v[:9].sum(), v[9:].sum()), "Return them all"),
+        (lambda v: 1.0 * (v.mean() > 0.3), "f is flat|for a proof"),
+    ],
+)
+def test_a_metric_that_its_slope_does_not_describe_is_refused(metric, message, guarantee):
+    with pytest.raises(ValueError, match=message):
+        afe.Study.from_metric(metric, 2000, UNIT, max_pulls=100, guarantee=guarantee)
+
+
+def area_under_curve(v):
+    v = v[np.argsort(SCORE)]
+    return v @ jnp.cumsum(1 - v) / jnp.maximum(v.sum() * (1 - v).sum(), 1e-9)
+
+
+def soft_worst_group(v):
+    return -jax.nn.logsumexp(-10 * v @ GROUPS) / 10
+
+
+@pytest.mark.parametrize(
+    "metric",
+    [
+        area_under_curve,
+        soft_worst_group,
+        lambda v: jnp.logaddexp(v.mean(), v @ SCORE),
+        lambda v: jax.ops.segment_sum(v / v.sum(), np.arange(2000) % 5, 5).std(),
+    ],
+)
+def test_smooth_functions_of_totals_are_recognised(metric):
+    assert find_use(bind(metric, 2000).traced, 1) == Use.TOTALS
+
+
+def test_a_sum_over_one_items_values_is_no_total():
+    f = bind(lambda v: (v.reshape(-1, 2).sum(axis=1) ** 2).mean(), 2000).traced
+    assert (find_use(f, 2), find_use(f, 1)) == (Use.BEND, Use.TOTALS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("metric", "rates", "predictions"),
+    [
+        (soft_worst_group, np.where(np.arange(2000) % 5, 0.9, 0.5), None),
+        (area_under_curve, SCORE, SCORE),
+        (lambda v: labelling.recall(v, SCORE > 0.9), SCORE**6 / 2, SCORE),
+    ],
+    ids=["groups that the guesses do not know", "area under the curve", "scores far too high"],
+)
+def test_the_normal_interval_covers_when_the_guesses_are_wrong(metric, rates, predictions):
+    values = 1.0 * (np.random.default_rng(1).random(2000) < rates)
+    items = afe.oracles.Items(values, UNIT, predictions)
+    options = {"max_pulls": 500, "guarantee": "normal"}
+    runs = one_by_one(
+        lambda key, delta: afe.estimate(metric, items, key=key, delta=delta, **options)
+    )
+    for delta in (0.3, 0.05):
+        result = runs(keys(400), delta)
+        assert_rate_at_most(~holds(result, metric(values)), delta)
+        ideal = 2 * stats.norm.isf(delta / 2) * result.value.std()
+        assert np.mean(result.high - result.low) < 1.3 * ideal
+
+
+@long
+@pytest.mark.parametrize("guarantee", ["proved", "normal"])
+def test_a_metric_that_turns_out_to_be_undefined_is_no_success(guarantee):
+    no_spam, options = afe.oracles.Items(np.zeros(50), UNIT), {"args": (np.arange(50) < 9,)}
+    with pytest.warns(RuntimeWarning, match="NONFINITE"):
+        afe.estimate(
+            labelling.recall, no_spam, key=KEY, max_pulls=50, guarantee=guarantee, **options
+        )
+
+
+@long
+@pytest.mark.parametrize("guarantee", ["proved", "normal"])
+def test_a_one_sided_test_is_decided_either_way(guarantee):
+    for tau, decision in [(0.1, 1), (0.4, -1)]:
+        goal = {"tau": tau, "side": "upper", "guarantee": guarantee}
+        result = label_all(afe.Study.from_metric(jnp.mean, MAIL, UNIT, **goal))
+        assert result.ok and result.decision == decision and result.total_pulls < 600
+        assert holds(result, MAIL.is_spam.mean())
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""The normal guarantee for any metric of items: a one-step estimate from the guesses."""
+"""The normal guarantee for a smooth function of totals over the items."""
 
 from dataclasses import replace
 
@@ -26,12 +26,15 @@ class _NoRounding:
     is_coarse: Array
 
 
-class OneStep(Sampler):
-    """f(c) + ∇f(c)·(μ̂ − c), for the latest guesses c and the draws' unbiased estimate μ̂."""
+class PlugIn(Sampler):
+    """f(μ̂), for the draws' unbiased estimate μ̂, with the delta method's standard error.
+
+    A tangent plane at the guesses would be wrong by as much as their totals are.
+    """
 
     ends: Array  # (k, 2) of f's range
 
-    def prepared(self) -> "OneStep":
+    def prepared(self) -> "PlugIn":
         ends, reach = _survey(self)
         return self.with_reach(reach, ends=ends)
 
@@ -41,7 +44,8 @@ class OneStep(Sampler):
         return replace(state, pooled=replace(state.pooled, errors=zeros, exposure=zeros[:, 0]))
 
     def is_valid(self) -> Flag:
-        return jnp.isfinite(self.reach).all()
+        is_flat = ~self.reach.any() & (not self.problem.f.structure.ratio)  # as a step is
+        return jnp.isfinite(self.reach).all() & ~is_flat
 
     def rounding(self) -> Rounding:
         zeros = jnp.zeros(self.problem.f.outputs.shape)
@@ -59,24 +63,26 @@ class OneStep(Sampler):
         pooled, guesses = state.pooled, guess(state.residuals, self.problem.prior)
         assert pooled.errors is not None and pooled.exposure is not None
         arms, is_exact = self.arms(state, guesses.mean), self.is_exact(state)
-        value, slopes = self.linearize(arms.means)
-        step = self.best_means(state, arms.means) - arms.means
-        value += jnp.where(is_exact, 0, (slopes * step[None]).sum(axis=(1, 2)))
+        value, slopes = self.linearize(self.best_means(state, arms.means))
 
         # The draws show the variance only once its rare, large terms have come. So take the
         # guesses' if that is more, and allow for z²/2 such terms that have not.
-        z, weight = self._z(state), pooled.weight
+        z, weight = self._z(state, self.shares_of_delta.max()), pooled.weight
         shown = ((slopes * pooled.errors[None]).sum(axis=2) ** 2).sum(axis=1)
         each = guesses.variance(slopes) * pooled.exposure[None]
         jump = (each * guesses.farthest(slopes)) @ pooled.exposure / (each.sum(axis=1) + 1e-300)
         variance = jnp.maximum(shown, each.sum(axis=1)) + (z * jump / weight) ** 2 / 2
         error = jnp.where(weight > 0, jnp.sqrt(variance) / weight, jnp.inf)
         unknown = jnp.abs(slopes).sum(axis=2) @ arms.missing / 2
-        half_width = jnp.where(is_exact, 1e-12 * jnp.abs(value), z * error + unknown)
-        ends = value[:, None] + half_width[:, None] * jnp.array([[-1, 1]])
-        is_unused = (self.shares_of_delta < self.shares_of_delta.max())[None]
-        ends = jnp.where(is_unused | jnp.isnan(ends), self.ends, ends)
-        low, high = jnp.clip(ends, self.ends[:, :1], self.ends[:, 1:]).T
+        half_width = error[:, None] * self._z(state, self.shares_of_delta)[None] + unknown[:, None]
+        half_width = jnp.where(is_exact, 1e-12 * jnp.abs(value)[:, None], half_width)
+        # A total in μ̂ may be one that no values could give, such as a negative count.
+        value = jnp.clip(value, *self.ends.T)
+        ends = value[:, None] + half_width * jnp.array([[-1, 1]])
+        ends = jnp.where(self.unused_ends[None] | jnp.isnan(ends), self.ends, ends)
+        ends = jnp.clip(ends, self.ends[:, :1], self.ends[:, 1:])
+        value = jnp.where(jnp.isnan(value), self.linearize(arms.means)[0], value)
+        low, high = jnp.where(jnp.isnan(value)[:, None], jnp.array([[-jnp.inf, jnp.inf]]), ends).T
         return state, value, low, high
 
     def samples_to_finish(self, state: State, outlook: planner.Outlook) -> tuple[Array, Array]:
@@ -90,23 +96,25 @@ class OneStep(Sampler):
                 for end in (state.progress.low, state.progress.high)
             )
         )
-        needed = self._z(state) ** 2 * each * (1 / wanted**2 - 1 / now**2)
+        needed = (
+            self._z(state, self.shares_of_delta.max()) ** 2 * each * (1 / wanted**2 - 1 / now**2)
+        )
         return (jnp.maximum(needed, so_far / 20),) * 2
 
-    def _z(self, state: State) -> Array:
+    def _z(self, state: State, delta: Array) -> Array:
         """A test may stop at any look, so look j takes 1/(j(j + 1)) of δ."""
         look = state.progress.rounds + 1
         share = 1 / (look * (look + 1)) if self.goal.is_decision else 1
-        return z_score(self.shares_of_delta.max() * share)
+        return z_score(delta * share)
 
 
 @jit_briefly
-def _survey(method: OneStep) -> tuple[Array, Array]:
-    """f's range, and how steep it is at a few points in no special position."""
+def _survey(method: PlugIn) -> tuple[Array, Array]:
+    """f's range, and how steep it is at a low, a middling and a high point."""
     low, span = method.low, method.span
     places = np.arange(1, low.size + 1).reshape(low.shape)
-    points = 0.1 + 0.8 * (jnp.sqrt(jnp.array([2.0, 3, 5]))[:, None, None] * places[None] % 1)
-    points *= jnp.array([0.1, 1, 1])[:, None, None]
+    spots = 0.1 + 0.8 * (jnp.sqrt(jnp.array([2.0, 3, 5]))[:, None, None] * places[None] % 1)
+    points = jnp.stack([spots[0] / 10, spots[1], 1 - spots[2] / 10])
 
     def steepness(point: Array) -> Array:
         slopes = jnp.abs(method.linearize(point)[1]).sum(axis=2)
