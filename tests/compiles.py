@@ -1,9 +1,8 @@
-"""Counts what XLA compiles, and keeps cases that each compile a run out of the quick tests."""
+"""Counts what XLA compiles."""
 
 import contextlib
 
 import jax
-import pytest
 
 
 @contextlib.contextmanager
@@ -19,11 +18,3 @@ def counting_compiles():
         yield compiles
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-
-
-def quick_only(cases, *quick):
-    """The names of `cases` as parameters, all but `quick` marked end_to_end."""
-    return [
-        name if name in quick else pytest.param(name, marks=pytest.mark.end_to_end)
-        for name in cases
-    ]

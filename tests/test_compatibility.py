@@ -10,8 +10,7 @@ import pytest
 
 import afe_jax as afe
 from tests import format_1, format_2
-from tests.compiles import quick_only
-from tests.support import ROOT, holds, python
+from tests.support import ROOT, holds, only_quick, python
 
 FIXTURES = ROOT / "tests" / "fixtures"
 SAVED = FIXTURES / "more-format-1"
@@ -87,7 +86,7 @@ def test_the_format_1_fixtures_are_untouched(name):
 
 
 @pytest.mark.parametrize(
-    "name", quick_only(["unknown-scale", "threshold", "finite", "finished"], "unknown-scale")
+    "name", only_quick(["unknown-scale", "threshold", "finite", "finished"], ["unknown-scale"])
 )
 def test_a_format_1_study_opens_whole_and_goes_on_as_it_began(name, tmp_path):
     study, expected = afe.Study.load(SAVED / f"{name}.npz", format_1.linear), EXPECTED[name]
@@ -121,7 +120,7 @@ def test_a_format_1_sweep_of_results_resumes(tmp_path):
     assert "kept no reason" in results.caveat and "baseline" in results.caveat
 
 
-@pytest.mark.parametrize("name", quick_only(["rows", "reserve", "normal"], "rows"))
+@pytest.mark.parametrize("name", only_quick(["rows", "reserve", "normal"], ["rows"]))
 def test_a_format_2_study_opens_whole_and_finishes_on_its_own_method(name, tmp_path):
     expected = json.loads((FIXTURES / "format-2" / "expected.json").read_text())[name]
     study = afe.Study.load(FIXTURES / "format-2" / f"{name}.npz", format_1.linear)

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import afe_jax as afe
-from tests.compiles import counting_compiles, quick_only
-from tests.support import KEY
+from tests.compiles import counting_compiles
+from tests.support import KEY, only_quick
 
 RATES = pd.Series({"bus": 0.1, "car": 0.5, "van": 0.9})
 COINS, UNIT = afe.oracles.Bernoulli(RATES), afe.noise.Bounded(0, 1)
@@ -83,7 +83,7 @@ def scaled_by(factors):
 
 @pytest.mark.parametrize(
     "name",
-    quick_only(ENTRY_POINTS, "estimate", "algorithm 1", "uniform", "Study", "sweep", "theory"),
+    only_quick(ENTRY_POINTS, ["estimate", "algorithm 1", "uniform", "Study", "sweep", "theory"]),
 )
 def test_labels_are_matched_and_a_changed_array_is_seen_without_compiling(name):
     value_of, factors = ENTRY_POINTS[name], np.ones(3)

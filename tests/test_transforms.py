@@ -9,7 +9,6 @@ import pytest
 import afe_jax as afe
 from afe_jax._run import steps
 from afe_jax.oracles import Bernoulli, Gaussian
-from tests.compiles import quick_only
 from tests.support import KEY, assert_same_run, keys, only_quick
 
 WEIGHTS = np.linspace(-1, 2, 6)
@@ -74,7 +73,7 @@ def test_500_vmapped_runs_equal_single_runs_that_compile_once(name, monkeypatch)
         assert_same_run(single, jax.tree.map(lambda x, i=i: x[i], batch))
 
 
-@pytest.mark.parametrize("method", quick_only(["anytime", "betting"], "anytime"))
+@pytest.mark.parametrize("method", only_quick(["anytime", "betting"], ["anytime"]))
 def test_invalid_traced_arguments_spoil_only_their_own_run(method):
     def run(p, epsilon, delta):
         goal = {"epsilon": epsilon, "delta": delta, "method": method}

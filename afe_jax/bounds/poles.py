@@ -25,6 +25,7 @@ _POLE, _PEAK = 0.05, 0.25
 _FEW, _FEW_WITHOUT_RULE = 30, 1000
 # Halving a segment divides its bend by 4 if f is smooth, by 2 at a kink, and by 1.4 at a cusp.
 _HALVINGS, _FADED = 20, 0.01
+_STEP = 1e4  # times the rounding: a range this wide, where a search found f flat, may hide a step
 
 
 class Evidence(NamedTuple):
@@ -76,9 +77,14 @@ def resolution(f: Objective) -> float:
 
 
 def is_suspect(
-    f: Objective, region: Region, box: tuple[Array, Array], values: Range | None, seen: Evidence
+    f: Objective,
+    region: Region,
+    box: tuple[Array, Array],
+    values: Range | None,
+    seen: Evidence,
+    width: Array,
 ) -> Array:
-    """Whether to set aside a search of `box`, over which a forward pass gave `values`."""
+    """Whether to drop a search that gave f this `width` in `box`, and a forward pass `values`."""
     anchor, fewest = region.anchor, region.fewest_samples
     _, gradient, noise = _at_center(f, anchor)
     has_spike = seen.has_spike(noise)
@@ -88,7 +94,8 @@ def is_suspect(
         return is_odd | _finds_pole(f, anchor, corners - anchor[None], noise)
     alarm = ~(values.hi - values.lo < jnp.inf)
     is_rough = seen.is_rough(jnp.where(alarm, _POLE, _PEAK), noise)
-    return has_spike | is_rough | (alarm & (fewest < _FEW))
+    may_step = (width <= noise) & (values.hi - values.lo > _STEP * noise)
+    return has_spike | is_rough | may_step | (alarm & (fewest < _FEW))
 
 
 def may_lie_in_box(f: Objective, low: Array, high: Array, places: Array) -> Array:

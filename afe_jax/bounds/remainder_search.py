@@ -93,7 +93,7 @@ def search_remainder(
     ranges = jax.vmap(partial(enclose_value, f))(*boxes)
     searched, whole = (jax.tree.map(itemgetter(i), ranges) for i in range(2))
     evidence = jax.tree.map(lambda x: jnp.maximum(*x), found.evidence)
-    is_suspect = poles.is_suspect(f, region, (low, high), searched, evidence)
+    is_suspect = poles.is_suspect(f, region, (low, high), searched, evidence, f_fall + f_rise)
     lowest, highest = searched or (-jnp.inf, jnp.inf)
     f_low = jnp.minimum(scaled.value - f_fall, jnp.where(is_suspect, lowest, jnp.inf))
     f_high = jnp.maximum(scaled.value + f_rise, jnp.where(is_suspect, highest, -jnp.inf))

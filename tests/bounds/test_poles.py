@@ -110,6 +110,16 @@ def test_a_kink_at_the_means_does_not_stall_a_run(f, n):
     assert_rate_at_most(~holds(result, 0), 0.01)
 
 
+@pytest.mark.end_to_end
+def test_an_f_that_is_flat_between_steps_is_not_taken_for_a_constant():
+    coins = afe.oracles.Bernoulli([0.3, 0.45, 0.55, 0.7])
+    run = over_keys(
+        lambda key: afe.estimate(lambda p: 1.0 * p.argmax(), coins, key=key, epsilon=0.1)
+    )
+    result = run(keys(100))
+    assert result.ok.all() and holds(result, 3).all() and result.total_pulls.mean() < 20_000
+
+
 @pytest.mark.parametrize("wrap", [lambda f: f, without_rule])
 @pytest.mark.parametrize("f", [weak_pole, log_size])
 def test_the_gradient_range_is_unbounded_just_across_a_pole(f, wrap):

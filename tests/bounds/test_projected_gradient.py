@@ -8,7 +8,7 @@ import pytest
 
 import afe_jax as afe
 from afe_jax._inputs.objective import bind
-from tests.compiles import quick_only
+from tests.support import only_quick
 
 SEARCH = afe.bounds.ProjectedGradient()
 
@@ -97,7 +97,7 @@ def test_a_bad_box_is_refused():
 OPTIMIZERS = {"adam": optax.adam(0.1), "rprop": optax.rprop(0.1), "lbfgs": optax.lbfgs()}
 
 
-@pytest.mark.parametrize("name", quick_only(OPTIMIZERS, "adam"))
+@pytest.mark.parametrize("name", only_quick(OPTIMIZERS, ["adam"]))
 def test_any_optimizer_finds_an_extremum_inside_the_box(name):
     search = afe.bounds.ProjectedGradient(starts=3, steps=80, optimizer=OPTIMIZERS[name])
     found = search.gradient_range(lambda y: jnp.sin(y).sum(), [-0.3], [2.0])

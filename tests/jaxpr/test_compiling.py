@@ -9,8 +9,7 @@ import afe_jax as afe
 from afe_jax._inputs.objective import bind
 from afe_jax._jaxpr import compiling
 from afe_jax._run import compiled
-from tests.compiles import quick_only
-from tests.support import KEY
+from tests.support import KEY, only_quick
 
 
 def long_scan(mu):
@@ -58,7 +57,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", quick_only(CASES, "sum"))
+@pytest.mark.parametrize("name", only_quick(CASES, ["sum"]))
 def test_an_optimised_run_is_the_same(name):
     (f, options), oracle = CASES[name], afe.oracles.Bernoulli([0.02, 0.3, 0.6])
 

@@ -10,8 +10,7 @@ import pytest
 import afe_jax as afe
 from afe_jax._inputs.objective import bind
 from afe_jax.oracles import Gaussian
-from tests.compiles import quick_only
-from tests.support import KEY, holds
+from tests.support import KEY, holds, only_quick
 
 WEIGHTS, MEANS = np.array([1.1, 2.3]), np.array([1000.123456, 2000.654321])
 DOT = sum(Fraction(w) * Fraction(m) for w, m in zip(WEIGHTS, MEANS, strict=True))
@@ -128,7 +127,7 @@ IN_UNITS = {
 }
 
 
-@pytest.mark.parametrize("name", quick_only(IN_UNITS, "estimate", "uniform"))
+@pytest.mark.parametrize("name", only_quick(IN_UNITS, ["estimate", "uniform"]))
 def test_extreme_units_change_nothing_but_the_units(name):
     tiny, huge = (IN_UNITS[name](unit) for unit in (2.0**-600, 2.0**900))
     assert tiny.ok and huge.ok and tiny.pulls.tolist() == huge.pulls.tolist()

@@ -10,8 +10,7 @@ import pytest
 import afe_jax as afe
 from afe_jax import Status
 from afe_jax.oracles import Bernoulli, Callback, Gaussian
-from tests.compiles import quick_only
-from tests.support import KEY, holds
+from tests.support import KEY, holds, only_quick
 
 UNIT, UNKNOWN = afe.noise.Bounded(0, 1), afe.noise.UnknownGaussian()
 
@@ -172,7 +171,7 @@ CAVEATS = {
 
 
 @pytest.mark.parametrize(
-    "reason", quick_only(CAVEATS, "a local search can miss", "baseline gives no interval")
+    "reason", only_quick(CAVEATS, ["a local search can miss", "baseline gives no interval"])
 )
 def test_a_result_that_is_not_certified_says_why(reason):
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):

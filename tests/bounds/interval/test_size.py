@@ -11,7 +11,7 @@ from jax.scipy import special
 import afe_jax as afe
 from afe_jax.bounds.interval.curvature import enclose_hessian
 from afe_jax.bounds.interval.enclosures import enclose_function, enclose_value
-from tests.compiles import quick_only
+from tests.support import only_quick
 
 LOW, HIGH = np.full(3, 0.4), np.full(3, 0.41)
 STEPS = {
@@ -25,7 +25,7 @@ def repeated(step, times):
     return lambda y: functools.reduce(lambda x, _: step(x), range(times), y)[:2].prod()
 
 
-@pytest.mark.parametrize("name", quick_only(STEPS, "product"))
+@pytest.mark.parametrize("name", only_quick(STEPS, ["product"]))
 def test_the_largest_kernel_does_not_grow_with_a_chain(name):
     def largest_kernel(times):
         f = repeated(STEPS[name], times)
