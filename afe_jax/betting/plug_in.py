@@ -73,7 +73,9 @@ class PlugIn(Sampler):
         jump = (each * guesses.farthest(slopes)) @ pooled.exposure / (each.sum(axis=1) + 1e-300)
         variance = jnp.maximum(shown, each.sum(axis=1)) + (z * jump / weight) ** 2 / 2
         error = jnp.where(weight > 0, jnp.sqrt(variance) / weight, jnp.inf)
-        unknown = jnp.abs(slopes).sum(axis=2) @ arms.missing / 2
+        # An item that never came counts at its worst, as do all that its draw stood for.
+        worst = arms.missing[:, None] * (0.5 + pooled.errors / (weight + 1e-300))
+        unknown = (jnp.abs(slopes) * worst[None]).sum(axis=(1, 2))
         half_width = error[:, None] * self._z(state, self.shares_of_delta)[None] + unknown[:, None]
         half_width = jnp.where(is_exact, 1e-12 * jnp.abs(value)[:, None], half_width)
         # A total in μ̂ may be one that no values could give, such as a negative count.

@@ -115,6 +115,8 @@ class Sampler(Node):
         )
         if pooled.errors is not None and pooled.exposure is not None:
             exposure = pooled.exposure + weight**2 * steps * arms.boost**2 * chances
+            is_gone = (stage.after.taken - state.cursor.taken > count)[:, None]
+            noise = jnp.where(is_gone, arms.boost[:, None] / 2, noise)  # the most that it could be
             pooled = replace(pooled, errors=pooled.errors + weight * noise, exposure=exposure)
         state = self.bet(state, stage, arms, guesses, chances, singles, block)
         return self._observe(replace(state, cursor=stage.after, pooled=pooled), guesses, batch)

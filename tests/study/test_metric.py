@@ -269,6 +269,18 @@ def test_a_metric_that_turns_out_to_be_undefined_is_no_success(guarantee):
 
 @long
 @pytest.mark.parametrize("guarantee", ["proved", "normal"])
+def test_items_that_never_come_may_all_be_of_one_kind(guarantee):
+    study = afe.Study.from_metric(jnp.mean, MAIL, UNIT, max_pulls=300, guarantee=guarantee)
+    while not study.done:
+        rows = study.ask_rows()
+        rows = rows[~MAIL.is_spam[rows]]
+        study.tell_rows(rows, MAIL.is_spam[rows])
+        study.close_round()
+    assert holds(study.result, MAIL.is_spam.mean()) and study.result.high < 0.35
+
+
+@long
+@pytest.mark.parametrize("guarantee", ["proved", "normal"])
 def test_a_one_sided_test_is_decided_either_way(guarantee):
     for tau, decision in [(0.1, 1), (0.4, -1)]:
         goal = {"tau": tau, "side": "upper", "guarantee": guarantee}
