@@ -28,7 +28,8 @@ class CallbackRun:
         self.adding: tuple[Call, float] | None = None  # and its arm's count before it
         self.fault: Status | None = None
         self.caveats = Caveat(0)
-        self.digests: set[int] = set()
+        # Where only the mean is read, a call may give it `count` times over.
+        self.echoes = repeats.Echoes(may_be_constant=not method.problem.noise.needs_squares)
 
     def result(self) -> Result:
         result = self.rounds.result(self.fault)
@@ -153,18 +154,11 @@ class CallbackRun:
         self.adding = call, received
         self.rounds.add({arm: samples})
         bar.update(count)
-        self._watch_for_repeats(arm, samples)
-
-    def _watch_for_repeats(self, arm: int, samples: np.ndarray) -> None:
-        if Caveat.DEPENDENT_ARMS in self.caveats:
-            return
-        if (digest := repeats.digest_start(arm, samples)) in self.digests:
+        if Caveat.DEPENDENT_ARMS not in self.caveats and self.echoes.are_heard_in(arm, samples):
             self.caveats |= Caveat.DEPENDENT_ARMS
             warn(
-                f"Two calls gave the same samples of arm {arm}, so the interval is too narrow. "
-                "Seed a generator once, outside `sample`; or, where workers get a copy of it, call "
-                "np.random.default_rng() with no seed inside `sample`.",
+                f"Calls gave the same samples of arm {arm} again, so the interval is too narrow. "
+                "Draw all `count` afresh. Seed a generator once, outside `sample`; or, where "
+                "workers get a copy of it, call np.random.default_rng() with no seed inside it.",
                 RuntimeWarning,
             )
-        elif digest is not None:
-            self.digests.add(digest)

@@ -117,7 +117,7 @@ def test_bad_executors_are_refused():
 @pytest.mark.parametrize("shape", [np.asarray, np.round], ids=["continuous", "pass or fail"])
 def test_a_generator_that_is_copied_withdraws_the_certificate(shape):
     oracle = callback(lambda arm, count: shape(np.random.default_rng(arm).random(count)))
-    with pytest.warns(RuntimeWarning, match="Two calls gave the same samples"):
+    with pytest.warns(RuntimeWarning, match="Calls gave the same samples"):
         result = estimate(oracle)
     assert not result.certified and "independently" in result.caveat
 
