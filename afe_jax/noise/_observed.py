@@ -11,6 +11,7 @@ from afe_jax.noise.unknown_gaussian import find_ties
 
 _LEAST_PAIRING = 0.75  # a pass/fail value may flip while its partner stays put
 _POOLED_WEIGHT = 2  # in samples, with which the other arms inform the guess at one arm's variance
+_MARGINS = 4  # in all, at least. With fewer, the slopes at a few rare arms are too steep.
 _FEW_ARMS = 6  # so many noisy arms tell little of the others
 
 
@@ -34,7 +35,15 @@ class Observed(Noise):
         return self.declared.most_squares(arm, count, mean)
 
     def anchor(self, seen: Moments, unseen_share: Array) -> Array:
-        return self.declared.anchor(seen, unseen_share)
+        """Keep less of a margin from the edges if all arms are near them, or it would add up."""
+        if (limits := self.limits()) is None:
+            return seen.mean
+        low, high = limits
+        place = (seen.mean - low) / jnp.where(high > low, high - low, 1)
+        inside, count = sums(seen.counts * jnp.minimum(place, 1 - place), seen.counts)
+        share = jnp.fmax(2 * inside / count, min(_MARGINS / len(place), 1))[None]
+        margin = self.declared.anchor(seen, unseen_share) - seen.mean
+        return seen.mean + jnp.where(seen.counts > 0, share, 1) * margin
 
     def magnitude(self) -> Numeric:
         return self.declared.magnitude()

@@ -190,3 +190,19 @@ def test_unknown_noise_has_no_proof_and_names_an_arm_that_never_varied():
         afe.estimate(jnp.sum, oracle, epsilon=0.05, guarantee="proved")
     with pytest.raises(ValueError, match="guarantee must be"):
         afe.estimate(jnp.sum, oracle, key=KEY, epsilon=0.05, guarantee="clt")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("f", "rates", "budget"),
+    [(jnp.prod, [0.99] * 20, 400), (lambda p: 1 - jnp.prod(1 - p), [0.002] * 50, 2000)],
+    ids=["reliable parts in series", "rare ways to fail"],
+)
+def test_many_arms_at_the_edge_of_their_range_do_not_bias_it(f, rates, budget):
+    oracle, truth = afe.oracles.Bernoulli(rates), f(np.array(rates))
+    goal = {"max_pulls": budget, "guarantee": "normal"}
+    run = over_keys(lambda key, delta: afe.estimate(f, oracle, key=key, delta=delta, **goal))
+    for delta in (0.3, 0.05):
+        result = run(keys(400), delta)
+        assert_rate_at_most(~holds(result, truth), delta)
+        assert np.mean(result.high - result.low) < 0.5
