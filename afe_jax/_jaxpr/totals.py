@@ -1,7 +1,7 @@
 """Reads from a jaxpr whether a metric is a smooth function of totals over the items.
 
-Only then is its tangent plane at some guesses close to it. An item's value stays far from its guess
-however many others are known, so a bend in single values is a bias that labels do not shrink.
+Draws estimate totals, but never the value of an item that was not drawn. So a bend in single values
+is a bias that more labels do not shrink.
 """
 
 import enum

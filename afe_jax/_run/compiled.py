@@ -38,7 +38,7 @@ def _run(method: Summed | Sampler, oracle: Oracle, key: jax.Array, keep_history:
             counts = state.progress.request
             batch = oracle.draw_next(key, index, state.seen.count, counts)
             state = steps.update(method, state, *steps.read_batch(method.problem, counts, batch))
-        # An instance that has stopped keeps its state, but for fields that no result is read from.
+        # A stopped instance keeps its state, but for fields that cannot change its result.
         scratch = {name: getattr(state, name) for name in getattr(method, "scratch", ())}
         state = replace(select(is_running(carry), state, carry[1]), **scratch)
         return index + 1, state, steps.extend_history(history, state)
