@@ -36,14 +36,14 @@ class Observed(Noise):
 
     def anchor(self, seen: Moments, unseen_share: Array) -> Array:
         """Keep less of a margin from the edges if all arms are near them, or it would add up."""
+        anchor = self.declared.anchor(seen, unseen_share)
         if (limits := self.limits()) is None:
-            return seen.mean
+            return anchor
         low, high = limits
         place = (seen.mean - low) / jnp.where(high > low, high - low, 1)
         inside, count = sums(seen.counts * jnp.minimum(place, 1 - place), seen.counts)
         share = jnp.fmax(2 * inside / count, min(_MARGINS / len(place), 1))[None]
-        margin = self.declared.anchor(seen, unseen_share) - seen.mean
-        return seen.mean + jnp.where(seen.counts > 0, share, 1) * margin
+        return seen.mean + jnp.where(seen.counts > 0, share, 1) * (anchor - seen.mean)
 
     def magnitude(self) -> Numeric:
         return self.declared.magnitude()
