@@ -22,7 +22,9 @@ class Echoes:
     def __init__(self, may_be_constant: bool) -> None:
         self.digests: set[int] = set()
         self.longest: dict[int, np.ndarray] = {}
-        self.repeated = {kind: _Tally() for kind in ("start", "constant")[: 2 - may_be_constant]}
+        self.repeated = {"start": _Tally()}
+        if not may_be_constant:
+            self.repeated["constant"] = _Tally()
 
     def are_heard_in(self, arm: int, samples: np.ndarray) -> bool:
         if (digest := _digest_start(arm, samples)) in self.digests:

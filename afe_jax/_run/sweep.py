@@ -24,7 +24,8 @@ from afe_jax.result import Result, warn_on_fault
 _AXIS = "instances"
 _BATCH_SIZE = 256
 _LEAST_PER_THREAD = 64  # instances, below which starting each kernel is most of the work
-# With a thread on each core, XLA gains nothing by splitting a kernel among them.
+# With a thread on each core, XLA gains nothing by splitting a kernel among them. Its default
+# vector width, 256 bits, leaves half of AVX-512 idle.
 _IN_THREAD = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,

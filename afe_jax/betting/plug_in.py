@@ -67,16 +67,16 @@ class PlugIn(Sampler):
 
         # The draws show the variance only once its rare, large terms have come. So take the
         # guesses' if that is more, and allow for z²/2 such terms that have not.
-        z, weight = self._z(state, self.shares_of_delta.max()), pooled.weight
+        z, weight = self._z(state), pooled.weight
         shown = ((slopes * pooled.errors[None]).sum(axis=2) ** 2).sum(axis=1)
         each = guesses.variance(slopes) * pooled.exposure[None]
         jump = (each * guesses.farthest(slopes)) @ pooled.exposure / (each.sum(axis=1) + 1e-300)
-        variance = jnp.maximum(shown, each.sum(axis=1)) + (z * jump / weight) ** 2 / 2
+        variance = jnp.maximum(shown, each.sum(axis=1)) + (z.min() * jump / weight) ** 2 / 2
         error = jnp.where(weight > 0, jnp.sqrt(variance) / weight, jnp.inf)
         # An item that never came counts at its worst, as do all that its draw stood for.
         worst = arms.missing[:, None] * (0.5 + pooled.errors / (weight + 1e-300))
         unknown = (jnp.abs(slopes) * worst[None]).sum(axis=(1, 2))
-        half_width = error[:, None] * self._z(state, self.shares_of_delta)[None] + unknown[:, None]
+        half_width = error[:, None] * z[None] + unknown[:, None]
         half_width = jnp.where(is_exact, 1e-12 * jnp.abs(value)[:, None], half_width)
         # A total in μ̂ may be one that no values could give, such as a negative count.
         value = jnp.clip(value, *self.ends.T)
@@ -98,16 +98,14 @@ class PlugIn(Sampler):
                 for end in (state.progress.low, state.progress.high)
             )
         )
-        needed = (
-            self._z(state, self.shares_of_delta.max()) ** 2 * each * (1 / wanted**2 - 1 / now**2)
-        )
+        needed = self._z(state).min() ** 2 * each * (1 / wanted**2 - 1 / now**2)
         return (jnp.maximum(needed, so_far / 20),) * 2
 
-    def _z(self, state: State, delta: Array) -> Array:
-        """A test may stop at any look, so look j takes 1/(j(j + 1)) of δ."""
+    def _z(self, state: State) -> Array:
+        """For each end. A test may stop at any look, so look j takes 1/(j(j + 1)) of δ."""
         look = state.progress.rounds + 1
         share = 1 / (look * (look + 1)) if self.goal.is_decision else 1
-        return z_score(delta * share)
+        return z_score(self.shares_of_delta * share)
 
 
 @jit_briefly
