@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from afe_jax import _caveats
-from afe_jax._callers import depth_of_caller, warn  # noqa: F401 (released from here)
 from afe_jax._inputs.checks import is_traced
 from afe_jax._inputs.layout import Layout
 from afe_jax._inputs.units import SQUARABLE
+from afe_jax._jaxpr.callers import depth_of_caller, warn  # noqa: F401 (released from here)
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.pytree import is_array, record
 

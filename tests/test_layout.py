@@ -10,7 +10,7 @@ PACKAGE = ROOT / "afe_jax"
 TOP_TO_BOTTOM = [
     "__init__", "_moved", "_api", "plot", "baselines", "paper", "theory", "_study", "_methods",
     "_run", "betting", "anytime", "_problem", "oracles", "noise", "bounds", "result", "_caveats",
-    "_inputs", "_jaxpr", "_numerics", "_callers", "_version",
+    "_inputs", "_jaxpr", "_numerics", "_version",
 ]  # fmt: skip
 MAY_USE_TUNING = {
     "anytime.planner": {"method"},

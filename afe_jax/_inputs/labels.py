@@ -11,11 +11,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from afe_jax._callers import warn
 from afe_jax._inputs import keys
 from afe_jax._inputs.checks import is_traced
 from afe_jax._inputs.frames import as_columns, is_frame, is_pandas
 from afe_jax._inputs.keys import as_keys
+from afe_jax._jaxpr.callers import warn
 from afe_jax._numerics.pytree import is_numeric_list
 
 _ARMS = "the arms"

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from afe_jax._callers import warn
 from afe_jax._inputs import checks, columns, labels
 from afe_jax._inputs.keys import as_keys
 from afe_jax._inputs.layout import Layout
+from afe_jax._jaxpr.callers import warn
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.pytree import is_numeric_list
 

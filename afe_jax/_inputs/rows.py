@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from afe_jax._callers import warn
 from afe_jax._inputs.cells import name_row
 from afe_jax._inputs.columns import row_names
 from afe_jax._inputs.frames import is_pandas
 from afe_jax._inputs.keys import as_keys, as_printed
+from afe_jax._jaxpr.callers import warn
 
 MAX_ROWS = 2**31 - 1
 

@@ -10,7 +10,7 @@ from types import CodeType
 import jax
 from jax.extend.source_info_util import user_context
 
-from afe_jax._callers import PACKAGE
+from afe_jax._jaxpr.callers import PACKAGE
 from afe_jax._jaxpr.steps import Jaxpr, Step, graph_of, opened, per_jaxpr, reading
 
 JAX = (jax.__path__[0] + os.sep, contextlib.__file__)

@@ -7,7 +7,7 @@ from functools import partial
 import jax
 import numpy as np
 
-from afe_jax._callers import warn
+from afe_jax._jaxpr.callers import warn
 from afe_jax._jaxpr.rounding import rounding_error
 from afe_jax._jaxpr.structure import Structure
 from afe_jax._jaxpr.traced import Program, Traced

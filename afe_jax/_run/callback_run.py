@@ -8,8 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._callers import warn
 from afe_jax._caveats import Caveat
+from afe_jax._jaxpr.callers import warn
 from afe_jax._run import calls, repeats, summaries
 from afe_jax._run.calls import Call
 from afe_jax._run.played import unplanned_rounds

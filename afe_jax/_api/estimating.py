@@ -1,4 +1,4 @@
-"""The library's front door."""
+"""`estimate` and `threshold`: the calls that draw their own samples from an oracle."""
 
 from typing import Any
 

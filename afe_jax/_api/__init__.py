@@ -1,0 +1,5 @@
+"""The library's entry points."""
+
+from afe_jax._api.estimating import estimate, threshold
+
+__all__ = ["estimate", "threshold"]
