@@ -44,26 +44,26 @@ docs: $(VENV)/.with-docs
 	$(RUN) mkdocs build --strict $(ARGS)
 
 notebooks: $(VENV)/.with-dev
-	$(RUN) scripts.run_notebooks $(ARGS)
+	$(RUN) scripts.tools.run_notebooks $(ARGS)
 
 figures: paper-figures samples overview
 
 paper-figures: $(VENV)/.base
 	for script in $(FIGURES); do \
-		OPENBLAS_NUM_THREADS=1 $(RUN) scripts.$$script $(ARGS) || exit 1; \
+		OPENBLAS_NUM_THREADS=1 $(RUN) scripts.figures.$$script $(ARGS) || exit 1; \
 	done
 
 overview: $(VENV)/.with-peers
-	@$(RUN) scripts.overview $(ARGS)
+	@$(RUN) scripts.figures.overview $(ARGS)
 
 jobs: $(VENV)/.with-dev
-	@$(RUN) scripts.job_table $(ARGS)
+	@$(RUN) scripts.bench.job_table $(ARGS)
 
 samples: $(VENV)/.base
-	@$(RUN) scripts.sample_table $(ARGS)
+	@$(RUN) scripts.bench.sample_table $(ARGS)
 
 small-budgets: $(VENV)/.with-dev
-	@$(RUN) scripts.small_budgets $(ARGS)
+	@$(RUN) scripts.bench.small_budgets $(ARGS)
 
 bench: $(VENV)/.base
 	@$(RUN) scripts.bench $(ARGS)
@@ -79,7 +79,7 @@ bench-labels: $(VENV)/.with-peers
 check-gpu:
 	$(MAKE) $(VENV)/gpu/.with-cuda VENV=$(VENV)/gpu
 	@JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 \
-		$(VENV)/gpu/bin/python -m scripts.check_gpu $(ARGS)
+		$(VENV)/gpu/bin/python -m scripts.tools.check_gpu $(ARGS)
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,7 +1,7 @@
 site_name: afe-jax
 site_description: Estimate a smooth function of noisy means from as few samples as possible, in JAX.
 use_directory_urls: false  # so that the site also opens from disk
-hooks: [scripts/docs_site.py]  # lists the pages, in the order of the README's table
+hooks: [scripts/tools/docs_site.py]  # lists the pages, in the order of the README's table
 not_in_nav: /scripts/
 watch: [README.md, afe_jax]
 
@@ -29,7 +29,7 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: ["scripts/docs_site.py:Docstrings"]
+            extensions: ["scripts/tools/docs_site.py:Docstrings"]
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             docstring_section_style: list
             filters: ["!^_"]

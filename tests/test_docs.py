@@ -9,7 +9,7 @@ import nbformat
 import pytest
 
 import afe_jax as afe
-from scripts.run_notebooks import execute
+from scripts.tools.run_notebooks import execute
 from tests.support import ROOT, code_blocks, python
 
 README = ROOT / "README.md"

@@ -10,7 +10,7 @@ import afe_jax as afe
 from afe_jax._jaxpr import caches
 from afe_jax._numerics import samplers, sums
 from afe_jax._run import sweep
-from scripts.entry_points import ENTRY_POINTS, as_sweep, float_scatter_adds
+from scripts.tools.entry_points import ENTRY_POINTS, as_sweep, float_scatter_adds
 from tests.support import KEY, only_quick
 
 # Compile time follows these counts of StableHLO operations. They leave a tenth for JAX to change.

@@ -1,1 +1,1 @@
-"""Benchmarks of speed and memory. docs/benchmarks.md has the figures."""
+"""Tables of samples, and benchmarks of speed and memory. docs/benchmarks.md has the figures."""

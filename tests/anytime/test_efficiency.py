@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import afe_jax as afe
-from scripts.sample_table import entries, measure
+from scripts.bench.sample_table import entries, measure
 from tests.support import keys, only_quick
 
 CEILINGS = {

@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import afe_jax as afe
-from scripts import jobs, problems, small_budgets
+from scripts import jobs, problems
+from scripts.bench import small_budgets
 from scripts.problems import Case
 from tests.support import (
     KEY,

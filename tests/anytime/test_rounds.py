@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import afe_jax as afe
+from scripts.bench.sample_table import entries, hosted_threshold
 from scripts.problems import strata
-from scripts.sample_table import entries, hosted_threshold
 from tests.anytime.test_efficiency import CEILINGS
 from tests.support import KEY, assert_rate_at_most, ever_misses, keys, only_quick, over_keys
 

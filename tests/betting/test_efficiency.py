@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import afe_jax as afe
-from scripts import jobs, problems, small_budgets
+from scripts import jobs, problems
+from scripts.bench import small_budgets
 from tests.support import keys, one_by_one
 
 pytestmark = pytest.mark.slow

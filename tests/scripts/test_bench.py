@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from scripts.bench.speed import RACES, draw_instances
-from scripts.figure3_bernoulli import make_case
-from scripts.table1_wall_clock import python_mc_ucb
+from scripts.figures.figure3_bernoulli import make_case
+from scripts.figures.table1_wall_clock import python_mc_ucb
 from tests.support import keys
 
 

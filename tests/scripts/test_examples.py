@@ -3,7 +3,8 @@ import re
 import numpy as np
 import pytest
 
-from scripts import demo, job_table, jobs
+from scripts import demo, jobs
+from scripts.bench import job_table
 from scripts.examples import (
     classifier_metrics,
     failure_rate,

@@ -14,8 +14,8 @@ import pytest
 from matplotlib.image import imread
 
 import afe_jax as afe
-from scripts import matmul
-from scripts.error_curves import NORMAL, error_ratio
+from scripts.figures import matmul
+from scripts.figures.error_curves import NORMAL, error_ratio
 from tests.support import keys
 
 pytestmark = pytest.mark.end_to_end
@@ -23,8 +23,10 @@ pytestmark = pytest.mark.end_to_end
 
 @pytest.fixture
 def run(tmp_path):
-    def run_script(name):
-        import_module(f"scripts.{name}").main(["--quick", "--seed", "0", "--out", str(tmp_path)])
+    def run_script(name, folder="figures"):
+        import_module(f"scripts.{folder}.{name}").main(
+            ["--quick", "--seed", "0", "--out", str(tmp_path)]
+        )
         assert imread(tmp_path / f"{name}.png").std() > 0
         with (tmp_path / f"{name}.csv").open(newline="", encoding="utf-8") as file:
             return [{k: as_number(v) for k, v in row.items()} for row in csv.DictReader(file)]
@@ -166,7 +168,7 @@ def test_threshold_cost(run):
 
 
 def test_sample_table(run):
-    rows = run("sample_table")
+    rows = run("sample_table", "bench")
     assert (column(rows, "anytime") < [1.34, 1.65, 2.7]).all()
     assert (column(rows, "normal") < [1.05, 1.2, 1.8]).all()
     assert (column(rows, "uniform") > 2.2 * column(rows, "anytime")).all()

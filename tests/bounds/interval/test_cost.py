@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import afe_jax as afe
-from scripts import interval_cost
+from scripts.bench import interval_cost
 from tests.support import assert_rate_at_most, keys, over_keys
 
 INTERVAL, DEFAULT = afe.bounds.Interval(), afe.bounds.ProjectedGradient()

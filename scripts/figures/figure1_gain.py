@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import afe_jax as afe
-from scripts.experiment import Experiment, Row
+from scripts.figures.experiment import Experiment, Row
 from scripts.problems import Case, pareto_profile, sum_of_squares, weighted_sum
 
 EPSILON, FINER_EPSILON = 1e-4, 1e-6

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from scripts import figure2_matvec, figure3_bernoulli
-from scripts.error_curves import save_panels
-from scripts.experiment import Experiment
+from scripts.figures import figure2_matvec, figure3_bernoulli
+from scripts.figures.error_curves import save_panels
+from scripts.figures.experiment import Experiment
 
 
 def main(argv: Sequence[str] | None = None) -> None:

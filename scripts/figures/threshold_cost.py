@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import afe_jax as afe
-from scripts.experiment import Experiment, draw_curves
+from scripts.figures.experiment import Experiment, draw_curves
 from scripts.problems import squared_norm
 
 METHODS: dict[str, Callable[..., afe.Result]] = {

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from scripts.experiment import Experiment, Row, draw_curves, legend_below
+from scripts.figures.experiment import Experiment, Row, draw_curves, legend_below
 
 NEVER_MET = 1e-12  # an ε that leaves it to `last_round` to end the paper's algorithms
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import afe_jax as afe
-from scripts.error_curves import NEVER_MET, NORMAL, draw_errors, error_rows, print_ratios
-from scripts.experiment import Experiment, Row
+from scripts.figures.error_curves import NEVER_MET, NORMAL, draw_errors, error_rows, print_ratios
+from scripts.figures.experiment import Experiment, Row
 from scripts.problems import Array, pareto_profile, sum_of_squares
 
 SCALE = 1.0  # the paper's σ for every row, though the largest row's is about 7.5

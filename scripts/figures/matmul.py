@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import afe_jax as afe
-from scripts.error_curves import NORMAL, STYLE_OF, print_ratios
-from scripts.experiment import Experiment, Row, draw_curves, legend_below
+from scripts.figures.error_curves import NORMAL, STYLE_OF, print_ratios
+from scripts.figures.experiment import Experiment, Row, draw_curves, legend_below
 from scripts.problems import Array, pareto_profile, sum_of_squares
 
 AXES = {"entries": "entries of A and B read", "products": "products", "seconds": "CPU seconds"}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import afe_jax as afe
-from scripts.experiment import Experiment, Row, draw_curves
+from scripts.figures.experiment import Experiment, Row, draw_curves
 from scripts.problems import Array
 
 LIMIT = 1e11  # ε is set so that `afe.theory.limit` is this for every p

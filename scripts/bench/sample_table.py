@@ -15,7 +15,7 @@ from afe_jax._run.compiled import run_compiled
 from afe_jax.anytime.method import Anytime
 from scripts import problems
 from scripts.bench.measuring import print_table_row
-from scripts.experiment import STYLES, Experiment, Row
+from scripts.figures.experiment import STYLES, Experiment, Row
 from scripts.problems import Case
 
 Method = Callable[..., afe.Result]

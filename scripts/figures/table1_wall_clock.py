@@ -10,8 +10,14 @@ import jax
 import numpy as np
 
 import afe_jax as afe
-from scripts.experiment import Experiment, Row, draw_curves
-from scripts.figure3_bernoulli import DOMINATED, PAPERS_BETA, algorithm3, make_case, with_budget
+from scripts.figures.experiment import Experiment, Row, draw_curves
+from scripts.figures.figure3_bernoulli import (
+    DOMINATED,
+    PAPERS_BETA,
+    algorithm3,
+    make_case,
+    with_budget,
+)
 from scripts.problems import Case
 
 

@@ -8,7 +8,7 @@ import jax
 from jax.experimental import topologies
 
 from scripts.bench.measuring import print_table_row
-from scripts.entry_points import ENTRY_POINTS, as_sweep, float_scatter_adds
+from scripts.tools.entry_points import ENTRY_POINTS, as_sweep, float_scatter_adds
 
 
 class Card(NamedTuple):

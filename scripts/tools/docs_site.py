@@ -8,7 +8,7 @@ from typing import Any
 import griffe
 from mkdocs.structure.files import File, Files
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 MODULES = ("oracles", "noise", "bounds", "theory", "plot", "paper", "baselines")
 RECORDS = ("Result", "History", "Status")  # all of whose members are shown
 _DOCTEST = re.compile(r"^>>> .*(\n.+)*", re.MULTILINE)

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import stats
 
 import afe_jax as afe
-from scripts import labelling, problems, small_budgets
-from scripts.bench import labels, peers
-from scripts.experiment import STYLES, Experiment, Row
-from scripts.job_table import repeat
+from scripts import labelling, problems
+from scripts.bench import labels, peers, small_budgets
+from scripts.bench.job_table import repeat
+from scripts.figures.experiment import STYLES, Experiment, Row
 
 OURS = {"afe-jax, normal": {"guarantee": "normal"}, "afe-jax, proved": {"method": "betting"}}
 COLOURS = {"afe-jax, normal": "normal", "afe-jax, proved": "anytime", "uniform, proved": "theory"}

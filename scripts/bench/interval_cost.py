@@ -11,7 +11,7 @@ from jax.scipy.stats import norm
 
 import afe_jax as afe
 from scripts import problems
-from scripts.experiment import Experiment, Row, draw_curves
+from scripts.figures.experiment import Experiment, Row, draw_curves
 from scripts.problems import Array, Case
 
 BOUNDS = {

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 import afe_jax as afe
-from scripts.error_curves import NEVER_MET, NORMAL, error_rows, print_ratios, save_panels
-from scripts.experiment import Experiment, Row
+from scripts.figures.error_curves import NEVER_MET, NORMAL, error_rows, print_ratios, save_panels
+from scripts.figures.experiment import Experiment, Row
 from scripts.problems import Array, Case, pareto_profile, weighted_sum
 
 PAPERS_BETA = np.log(100) ** 0.5

@@ -1,0 +1,1 @@
+"""What builds the docs and the notebooks, and checks the compiled programs."""
