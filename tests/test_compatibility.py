@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import afe_jax as afe
-from tests import format_1, format_2
+from tests import format_1, format_2, format_3
 from tests.support import ROOT, holds, only_quick, python
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -141,3 +141,23 @@ def test_a_format_2_sweep_of_results_resumes(tmp_path):
     folder = shutil.copytree(FIXTURES / "format-2" / "sweep", tmp_path / "sweep")
     (folder / "from-000000002.npz").unlink()
     assert format_1.sweep(folder).value.tolist() == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize("name", only_quick(["metric", "rows", "reserve"], ["rows"]))
+def test_a_format_3_study_opens_whole_and_goes_on_in_its_own_order(name, tmp_path):
+    expected = json.loads((FIXTURES / "format-3" / "expected.json").read_text())[name]
+    f, path = format_3.FUNCTIONS[name], tmp_path / "study.npz"
+    afe.Study.load(shutil.copy(FIXTURES / "format-3" / f"{name}.npz", path), f).save(path)
+    for source in (FIXTURES / "format-3" / f"{name}.npz", path):
+        study = afe.Study.load(source, f)
+        assert format_3.ask(name, study).tolist() == expected["asked"]
+        assert study.reserve.sum() == expected["reserve"]
+        assert format_1.summary(study.result) == expected["saved"]
+        # The same samples close the open round with the release's interval, but for rounding.
+        format_3.tell_round(name, study)
+        assert format_1.summary(study.result)[:3] == pytest.approx(expected["next"][:3], abs=1e-6)
+    while not study.done:
+        format_3.tell_round(name, study)
+    result = study.result
+    assert result.certified and holds(result, format_3.TRUTHS[name])
+    assert result.method == expected["method"]

@@ -25,7 +25,7 @@ from afe_jax._study.settings import Settings
 from afe_jax.bounds import Bounds, Interval, Lipschitz, ProjectedGradient
 from afe_jax.noise.base import Noise, as_noise
 
-FORMAT = 3
+FORMAT = 4
 _LARGE = 1000
 
 _BOUNDS = {kind.__name__: kind for kind in (ProjectedGradient, Lipschitz, Interval)}

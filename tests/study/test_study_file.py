@@ -6,6 +6,7 @@ import pytest
 
 import afe_jax as afe
 from afe_jax._run import files
+from afe_jax._study import file
 from tests.anytime.rig import TRUTH, WEIGHTS, finish_study, new_study, reliability, tell_some
 from tests.support import ROOT, assert_same_run, finish, holds, start_python
 
@@ -27,7 +28,7 @@ def test_saving_and_loading_after_every_piece_changes_nothing(path):
     assert study.result.value == expected.value
     assert_same_run(study.result, expected)
     np.testing.assert_array_equal(study.result.history.high, expected.history.high)
-    assert [file.name for file in path.parent.iterdir()] == ["run.npz"]
+    assert [entry.name for entry in path.parent.iterdir()] == ["run.npz"]
 
 
 KILLED_WHILE_SAVING = """
@@ -134,7 +135,7 @@ def test_truncated_foreign_and_newer_files_are_refused(path):
     assert_refused("not an afe_jax study")
     np.savez(path, header=np.array([{"pickled": True}]))
     assert_refused("not an afe_jax study")
-    files.write_archive(path, "study", 4, {}, {})
+    files.write_archive(path, "study", file.FORMAT + 1, {}, {})
     assert_refused("newer than this release")
     files.write_archive(path, "study", 1, {}, {})
     assert_refused("truncated or damaged")
