@@ -54,6 +54,8 @@ def as_prior(
         predictions = np.clip((given - low) / np.where(high > low, high - low, 1), 0, 1)
         for bins in np.digitize(predictions[:, :2], _EDGES, right=True).T:
             codes = codes * (_EDGES.size + 1) + bins
+        if groups is not None:  # most pairs of a group and a bin have no item, and need no sums
+            codes = np.unique(codes, return_inverse=True)[1]
     count = int(codes.max()) + 1
     # A round number of groups lets like studies share compiled code.
     return Prior(predictions, codes.astype(np.int32), -(-count // 16) * 16)
