@@ -16,7 +16,9 @@ from afe_jax._run import files
 from afe_jax._version import __version__
 from afe_jax.result import Diagnosis, Result
 
-FORMAT = 2  # format 1 has no means and no diagnosis in a Result
+# Format 1 has no means and no diagnosis in a Result. Format 2 does not name dtypes such as
+# bfloat16, and its runs read finite oracles in another order.
+FORMAT = 3
 _KIND = "sweep checkpoint"
 
 
@@ -58,6 +60,8 @@ class Checkpoint:
         leaves, layout = jax.tree.flatten(kept)
         if [x.shape[1:] for x in leaves] != [x.shape[1:] for x in saved]:
             raise self._refusal("a run function that gave other results")
+        pairs = zip(leaves, saved, strict=True)
+        saved = [old.view(new.dtype) if old.dtype.name[:4] == "void" else old for new, old in pairs]
         outputs = jax.tree.unflatten(layout, saved)
         return outputs if version > 1 else _map_results(_from_format_1, outputs, example)
 
@@ -75,6 +79,15 @@ class Checkpoint:
             f"The checkpoint {self.folder} was made for {cause}. Give a new folder, or delete "
             "this one to start again."
         )
+
+
+def is_key(array: Any) -> bool:
+    return bool(jnp.issubdtype(array.dtype, jax.dtypes.prng_key))
+
+
+def as_numpy(array: Any) -> np.ndarray:
+    """Random keys become their data, as NumPy has no dtype for them."""
+    return np.asarray(jax.random.key_data(array) if is_key(array) else array)
 
 
 def _map_results(change: Callable[..., Result], *trees: Any) -> Any:
@@ -103,16 +116,17 @@ def _from_format_1(result: Result, example: Result) -> Result:
 
 
 def _agree(new: np.ndarray, saved: np.ndarray) -> bool:
-    tolerance = np.finfo(new.dtype).eps ** 0.5 if new.dtype.kind in "fc" else 0
+    if new.dtype != saved.dtype or not jnp.issubdtype(new.dtype, jnp.inexact):
+        return new.dtype == saved.dtype and np.array_equal(new, saved)
+    tolerance = float(jnp.finfo(new.dtype).eps) ** 0.5
+    new, saved = new.astype(complex), saved.astype(complex)
     return np.allclose(new, saved, rtol=tolerance, atol=tolerance**2, equal_nan=True)
 
 
 def _fingerprint(tree: object) -> str:
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
-        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            leaf = jax.random.key_data(leaf)
-        array = np.ascontiguousarray(leaf)
+        array = np.ascontiguousarray(as_numpy(leaf))
         digest.update(f"{array.dtype.name}{array.shape}".encode())
         digest.update(array.tobytes())
     return digest.hexdigest()

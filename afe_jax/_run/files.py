@@ -3,17 +3,26 @@
 import contextlib
 import json
 import os
+import re
+import secrets
 import shutil
+import time
 import uuid
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 _HEADER = "header"
+_ATTEMPTS = 8
+
+
+class NewerFormat(ValueError):
+    """A file that a later release wrote."""
 
 
 class _Entries(dict[str, Any]):
@@ -35,22 +44,40 @@ def write_archive(
     version: int,
     header: Mapping[str, Any],
     arrays: Mapping[str, Any],
+    check: Callable[[], None] = lambda: None,
 ) -> None:
-    """Replace `path` in one step, so that a crash leaves the old file or the new one."""
+    """Replace `path` in one step, so that a crash leaves the old file or the new one.
+
+    `check` may raise to keep the old file. No other save replaces that file after it was checked.
+    """
     path = Path(os.path.realpath(os.path.expanduser(path)))
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {path}: create the folder {path.parent} first.")
-    text = json.dumps({**header, "kind": kind, "version": version})
-    entries: dict[str, Any] = {name: np.asarray(x) for name, x in {**arrays, _HEADER: text}.items()}
+    entries: dict[str, Any] = {name: np.asarray(x) for name, x in arrays.items()}
     if unfit := [name for name, array in entries.items() if array.dtype.hasobject]:
         raise TypeError(
             f"Cannot save {path}, as {unfit[0]} is not numbers, dates or plain text, and could not "
             "be read back. Convert it. Any earlier file is unchanged."
         )
+    # NumPy's format cannot name the dtypes that JAX adds, such as bfloat16.
+    dtypes = {name: x.dtype.name for name, x in entries.items() if x.dtype.isbuiltin == 2}
+    entries |= {name: entries[name].view(f"V{entries[name].itemsize}") for name in dtypes}
+    entries[_HEADER] = json.dumps({**header, "kind": kind, "version": version, "dtypes": dtypes})
+    for attempt in range(_ATTEMPTS):
+        start = time.monotonic()
+        with contextlib.suppress(FileNotFoundError):  # another save removed the scratch file
+            return _replace(path, entries, check)
+        time.sleep((time.monotonic() - start) * 2**attempt * (1 + secrets.randbelow(100) / 50))
+    raise OSError(f"Cannot save {path}, as other programs keep saving to it. Give another path.")
+
+
+def _replace(path: Path, entries: Mapping[str, Any], check: Callable[[], None]) -> None:
     scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
         with scratch.open("xb") as file:
             _inherit_access(path, scratch)
+            _remove_other_scratch(path, scratch)
+            check()
             np.savez(file, **entries)
             file.flush()
             os.fsync(file.fileno())
@@ -58,6 +85,16 @@ def write_archive(
         _sync_folder(path.parent)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _remove_other_scratch(path: Path, own: Path) -> None:
+    """This clears what killed saves left. It also stands in for a lock, which could be left held:
+    a save that is under way loses its scratch file, and so has to check and write again."""
+    pattern = re.compile(rf"\.{re.escape(path.name)}\.[0-9a-f]{{32}}\.tmp")
+    with contextlib.suppress(OSError):  # a folder may forbid listing, or removing others' files
+        for name in filter(pattern.fullmatch, os.listdir(path.parent)):
+            if name != own.name:
+                path.with_name(name).unlink(missing_ok=True)
 
 
 def _inherit_access(old: Path, new: Path) -> None:
@@ -82,7 +119,7 @@ def _sync_folder(folder: Path) -> None:
 
 
 def read_archive(
-    path: str | os.PathLike[str], kind: str, version: int
+    path: str | os.PathLike[str], kind: str, version: int, header_only: bool = False
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Return the header and arrays of a `kind` archive in format `version` or older."""
     foreign = ValueError(f"{path} is not an afe_jax {kind} file. Check the path.")
@@ -95,7 +132,7 @@ def read_archive(
                     raise foreign
             file.seek(0)
             with np.load(file, allow_pickle=False) as entries:
-                arrays = dict(entries)
+                arrays = {_HEADER: entries[_HEADER]} if header_only else dict(entries)
             header = json.loads(str(arrays.pop(_HEADER)))
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
             raise _damaged(path, error) from None
@@ -105,8 +142,12 @@ def read_archive(
     if not (is_ours and isinstance(header.get("version"), int)):
         raise foreign
     if header["version"] > version:
-        raise ValueError(
+        raise NewerFormat(
             f"{path} is in format {header['version']}, newer than this release reads "
             f"({version}). Upgrade afe-jax."
         )
+    dtypes = header.get("dtypes", {})
+    arrays |= {
+        name: x.view(jnp.dtype(dtypes[name])) for name, x in arrays.items() if name in dtypes
+    }
     return _Entries(path, header), _Entries(path, arrays)

@@ -18,7 +18,7 @@ from afe_jax._jaxpr.fingerprint import calls_outside_xla
 from afe_jax._jaxpr.traced import Traced, trace, without_jit
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.pytree import is_array
-from afe_jax._run.checkpoint import Checkpoint
+from afe_jax._run.checkpoint import Checkpoint, as_numpy, is_key
 from afe_jax.result import Result, warn_on_fault
 
 _AXIS = "instances"
@@ -56,7 +56,7 @@ def sweep(
         progress: whether to show a bar.
 
     Returns:
-        The outputs, stacked along a leading axis, as NumPy arrays.
+        The outputs, stacked along a leading axis, as NumPy arrays. Random keys stay JAX's.
 
     >>> import jax, afe_jax as afe
     >>> oracle = afe.oracles.Gaussian([1.0])
@@ -108,7 +108,7 @@ def sweep(
     def compute(start: int, stop: int) -> Any:
         with jax.enable_x64(x64):  # a caller's `with` does not reach other threads
             outputs = program(traced, key_data, *chunk(chunk_size, start, stop))
-        return jax.tree.map(lambda x: np.asarray(x)[: stop - start], outputs)
+        return jax.tree.map(lambda x: as_numpy(x)[: stop - start], outputs)
 
     store = None if checkpoint is None else Checkpoint(checkpoint, given_key, inputs)
     chunks, done = ([], 0) if store is None else store.restore(compute)
@@ -125,11 +125,18 @@ def sweep(
                 store.add(start, stop, outputs)
             bar.update(stop - start)
 
-    outputs = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
+    outputs = jax.tree.map(_join, program.out_info, *chunks)
     for output in jax.tree.leaves(outputs, is_leaf=lambda node: isinstance(node, Result)):
         if isinstance(output, Result):
             warn_on_fault(output)
     return outputs
+
+
+def _join(example: Any, *parts: np.ndarray) -> Array:
+    whole = np.concatenate(parts)
+    if not is_key(example):
+        return whole
+    return jax.random.wrap_key_data(whole, impl=jax.random.key_impl(jnp.zeros((), example.dtype)))
 
 
 def _free_cores() -> int:

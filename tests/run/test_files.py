@@ -37,3 +37,31 @@ def test_saving_through_a_link_keeps_the_link(tmp_path):
     link.symlink_to(path)
     write(link, 2)
     assert link.is_symlink() and files.read_archive(path, "study", 1)[1]["number"] == 2
+
+
+def test_a_save_clears_what_a_killed_one_left_and_nothing_else(tmp_path):
+    kept = {".run.npz.notes.tmp", f".other.npz.{'0' * 32}.tmp"}
+    for name in (*kept, f".run.npz.{'a' * 32}.tmp"):
+        (tmp_path / name).write_bytes(b"PK")
+    write(tmp_path / "run.npz", 1)
+    assert set(os.listdir(tmp_path)) == {*kept, "run.npz"}
+
+
+def test_a_save_that_another_overtakes_is_checked_again(tmp_path):
+    def check():
+        seen.append(int(files.read_archive(path, "study", 1)[1]["number"]))
+        if len(seen) == 1:
+            write(path, 2)
+
+    path, seen = tmp_path / "run.npz", []
+    write(path, 1)
+    files.write_archive(path, "study", 1, {}, {"number": np.array(3)}, check)
+    assert seen == [1, 2] and files.read_archive(path, "study", 1)[1]["number"] == 3
+
+
+def test_a_save_that_is_always_overtaken_gives_up(tmp_path, monkeypatch):
+    path = tmp_path / "run.npz"
+    monkeypatch.setattr(files.time, "sleep", lambda seconds: None)
+    with pytest.raises(OSError, match="another path"):
+        files.write_archive(path, "study", 1, {}, {}, lambda: write(path, 2))
+    assert os.listdir(tmp_path) == ["run.npz"]

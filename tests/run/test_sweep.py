@@ -204,3 +204,18 @@ def test_rbg_keys_give_the_same_run_alone_and_under_vmap():
 
     keys = jax.random.split(jax.random.key(0, impl="rbg"), 3)
     np.testing.assert_allclose(jax.vmap(value)(keys), [value(key) for key in keys], rtol=1e-12)
+
+
+def test_outputs_of_any_dtype_survive_a_checkpoint(tmp_path):
+    def typed(key, x):
+        kinds = "bfloat16", "float8_e5m2", "float8_e4m3fn", "float16", "int4", "bool", "complex64"
+        keys = {"key": key, "rbg": jax.random.key(x.astype(int), impl="rbg")}
+        return {kind: x.astype(kind) for kind in kinds} | keys
+
+    inputs = np.arange(7.0)
+    expected = jax.vmap(lambda x: typed(jax.random.fold_in(KEY, x.astype(int)), x))(inputs)
+    for _ in range(2):
+        outputs = sweep(typed, inputs, batch_size=4, checkpoint=tmp_path)
+        for name, output in outputs.items():
+            assert output.dtype == expected[name].dtype and (expected[name] == output).all(), name
+        (tmp_path / "from-000000004.npz").unlink()
