@@ -7,6 +7,7 @@ import jax
 from afe_jax._inputs import checks, labels
 from afe_jax._inputs.objective import Function
 from afe_jax._methods import choose_method
+from afe_jax._problem.allocation import Allocation
 from afe_jax._problem.goal import Estimate, Goal, Threshold
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.schedule import Schedule
@@ -28,7 +29,7 @@ def estimate(
     bounds: Bounds | None = None,
     max_pulls: Any = None,
     costs: Any = None,
-    allocation: str = "adaptive",
+    allocation: Allocation = "adaptive",
     history: bool = False,
     guarantee: str | None = None,
     target_rounds: Any = None,
@@ -54,7 +55,9 @@ def estimate(
         max_pulls: never draw more samples than this. Given alone, it asks for the narrowest
             interval that it can buy.
         costs: the cost of a sample of each arm; the total cost is then what is kept low.
-        allocation: "adaptive", or "uniform" for comparison.
+        allocation: "adaptive", "uniform", a fixed weight for each arm, or a JAX function
+            `rule(gradient, deviation, counts)` that gives the next round's weights. Every arm
+            keeps a small share, and the guarantee holds whatever the weights are.
         history: whether to keep each round's interval in `Result.history`.
         guarantee: "proved", or "normal" to trust the normal approximation, which takes fewer
             samples and is never `certified`. By default "proved", if the noise model has a proof.
@@ -89,7 +92,7 @@ def threshold(
     bounds: Bounds | None = None,
     max_pulls: Any = None,
     costs: Any = None,
-    allocation: str = "adaptive",
+    allocation: Allocation = "adaptive",
     history: bool = False,
     guarantee: str | None = None,
     min_batch: Any = None,

@@ -14,6 +14,7 @@ from afe_jax._inputs.units import SQUARABLE, Units, find_units
 from afe_jax._numerics.arrays import Array, Numeric, along, over_values
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.pytree import Node, updated
+from afe_jax._problem.allocation import Allocation, Rule, Weights
 from afe_jax._problem.sampling import Sampling, WithoutReplacement
 from afe_jax.bounds import Bounds, ProjectedGradient
 from afe_jax.noise._observed import Observed
@@ -42,7 +43,7 @@ class Problem(Node):
         args: object = (),
         bounds: Bounds | None = None,
         max_pulls: object = None,
-        allocation: str = "adaptive",
+        allocation: Allocation = "adaptive",
         guarantee: str | None = "proved",
         *,
         units: Units | None = None,
@@ -68,8 +69,6 @@ class Problem(Node):
         self.independent = oracle.independent
         self.bounds = ProjectedGradient() if bounds is None else bounds.as_of_now(self.f)
         self.delta = checks.as_scalar("delta", delta, checks.probability)
-        allocation = checks.as_choice("allocation", allocation, ("adaptive", "uniform"))
-        self.uniform = allocation == "uniform"
         self.prior, self.least_budget = oracle.prior(), self.n if needs_every_arm else 1
         self.max_pulls = as_budget(max_pulls, self.least_budget)
         self.oracle_limit = np.array(min(oracle.pull_limit, MAX_TOTAL_PULLS), float)
@@ -81,6 +80,16 @@ class Problem(Node):
         self.guarantee = _as_guarantee(guarantee, self.noise)
         if self.guarantee == "normal" and self.noise.needs_squares:
             self.noise = Observed(self.noise)
+
+        self.rule: Rule | Weights | None = None
+        if isinstance(allocation, str):
+            checks.as_choice("allocation", allocation, ("adaptive", "uniform"))
+        elif callable(allocation):
+            self.require_scalars("A rule for allocation", "Give fixed weights, or leave it out.")
+            self.rule = Rule(allocation, self.n, self.units)
+        else:
+            self.rule = Weights(allocation, self.n, arm_labels)
+        self.uniform = isinstance(allocation, str) and allocation == "uniform"
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -110,12 +119,12 @@ class Problem(Node):
             as_budget(self.max_pulls, self.n)
         return updated(self, least_budget=self.n)
 
-    def require_scalars(self, who: str) -> None:
+    def require_scalars(self, who: str, remedy: str = "Use afe.estimate or afe.threshold.") -> None:
         if not (self.sample.is_scalar and self.f.outputs.is_scalar):
             raise ValueError(
                 f"{who} takes samples of one number, and an f that returns a real scalar, but mu "
                 f"has {self.sample.describe((self.n,))} and f returns {self.f.outputs.describe()}. "
-                "Use afe.estimate or afe.threshold."
+                + remedy
             )
 
     def as_value(self, name: str, value: Any, holds: Any = checks.finite) -> Array:
@@ -138,13 +147,14 @@ class Problem(Node):
         """The checks that traced arguments escaped at the call."""
         magnitude = jnp.asarray(self.noise.magnitude())
         squarable = (magnitude == 0) | ((magnitude > 1 / SQUARABLE) & (magnitude < SQUARABLE))
-        return (
+        valid = (
             checks.probability(self.delta)
             & (self.budget >= self.least_budget)
             & self.noise.is_valid()
             & squarable.all()
             & jnp.asarray(self.bounds.is_valid())
         )
+        return valid if self.rule is None else valid & self.rule.is_valid()
 
     def caveats(self, encloses: bool) -> Array:
         """Where the bounds and the way of sampling fall short of the theorems' assumptions."""

@@ -12,7 +12,7 @@ from jax.lax import reduce_precision
 
 from afe_jax._inputs.objective import Objective
 from afe_jax._numerics.allocation import share_counts
-from afe_jax._numerics.arrays import Array, Numeric, along
+from afe_jax._numerics.arrays import Array, along
 from afe_jax._numerics.pytree import record
 from afe_jax._numerics.sums import sums
 from afe_jax.anytime import boundary as boundaries
@@ -56,12 +56,10 @@ def find_needs(task: Task, active: Array, f: Objective, state: State) -> Needs:
     """For the one output `f`, whose own state this is."""
     problem, goal, costs = task.problem, task.goal, task.schedule.costs
     noise, seen, split = problem.noise, state.seen, state.split
-    level = confidence.arm_level(problem, confidence.region_delta(problem))
-    imagined = tuning.IMAGINED_IN_A_TEST if goal.is_decision else tuning.IMAGINED
     unseen = along(problem.sampling.unseen_share(seen.count), seen.mean)
 
-    def deviation_of(slope: Array, imagined: Numeric = imagined) -> Array:
-        return jnp.where(active, noise.deviation(slope * unseen, seen, level, imagined), 0)
+    def deviation_of(slope: Array, is_cautious: bool = True) -> Array:
+        return jnp.where(active, _deviation(task, state, slope * unseen, is_cautious), 0)
 
     importance = deviation = deviation_of(split.slope)
     if split.gradient_variance is not None:
@@ -73,7 +71,7 @@ def find_needs(task: Task, active: Array, f: Objective, state: State) -> Needs:
         curvature = jnp.where(remainder < jnp.inf, jnp.zeros(problem.n), jnp.inf)
     reach = noise.reach(split.slope * unseen, state.anchor, seen, state.evidence)
     reach = jnp.where(active, reach, 0)
-    as_seen = deviation_of(split.slope, 0) if task.uses_hinge else importance
+    as_seen = deviation_of(split.slope, is_cautious=False) if task.uses_hinge else importance
     variance, total_reach, spread, seen_spread, root_bend = sums(
         importance**2 / jnp.maximum(seen.count, 1),
         reach,
@@ -97,6 +95,13 @@ def find_needs(task: Task, active: Array, f: Objective, state: State) -> Needs:
         total_reach=total_reach,
         target=jnp.float64(jnp.nan),
     )
+
+
+def _deviation(task: Task, state: State, slope: Array, is_cautious: bool = True) -> Array:
+    """A guess at the standard deviation of each arm's slope·X."""
+    level = confidence.arm_level(task.problem, confidence.region_delta(task.problem))
+    imagined = tuning.IMAGINED_IN_A_TEST if task.goal.is_decision else tuning.IMAGINED
+    return task.problem.noise.deviation(slope, state.seen, level, imagined if is_cautious else 0)
 
 
 def with_targets(task: Task, state: State, needs: Needs) -> Needs:
@@ -128,6 +133,9 @@ def forecast_run(task: Task, state: State, active: Array, needs: Needs) -> Forec
         """One output's cheapest counts, up to a factor."""
         if problem.uniform:
             return active * 1.0
+        if problem.rule is not None:
+            deviation = _deviation(task, state, jnp.ones(problem.shape))
+            return active * problem.rule(state.split.gradient, deviation, state.seen.count)
         costs, spread, root_bend = task.schedule.costs, needs.spread, needs.root_bend
         price = jnp.where(spread > 0, level / linear_target(task, level, needs), 0)
         floor = tuning.UNIFORM_SHARE * root_bend + 1e-12 * jnp.sqrt(price) * spread
@@ -165,5 +173,6 @@ def forecast_run(task: Task, state: State, active: Array, needs: Needs) -> Forec
         weight = jnp.fmin(weight, noise.cap * counts.max() / needs.reach.max(axis=-1))
     else:  # samples cost more than their variance says once one carries real weight
         heaviest = (weight[..., None] * needs.reach).reshape(-1, problem.n).max(axis=0)
-        counts = jnp.maximum(counts + noise.surcharge * heaviest, heaviest / noise.cap)
+        surcharge = noise.surcharge if problem.rule is None else 0  # it would bend a rule's shares
+        counts = jnp.maximum(counts + surcharge * heaviest, heaviest / noise.cap)
     return Forecast(counts=counts, weight=weight, width=linear + bend, unlimited=unlimited.max())

@@ -60,6 +60,9 @@ def plan(method: "Sampler", state: State) -> State:
     each = rounds.weights(slopes, guesses, reach / reach.sum(), z, totals.max() + drawn / 2)
     each *= (totals / totals.max() / each.sum(axis=1))[:, None]
     weights = jnp.nan_to_num(jnp.sqrt((each**2).sum(axis=0) / schedule.costs), posinf=0)
+    if problem.rule is not None:
+        deviations = jnp.sqrt(guesses.covariance[:, 0, 0]) * method.span[:, 0]
+        weights = problem.rule(method.gradient(state)[0, :, 0], deviations, state.seen.count)
     weights = jnp.where(reach > 0, 1.0 if problem.uniform else weights + 1e-9 * weights.max(), 0)
     tickets = jnp.ceil(draws.TICKETS * weights / weights.sum() / draws.rows_left(sampling, cursor))
     round = replace(state.round, tickets=jnp.where(reach > 0, jnp.fmax(tickets, 1), 0))
