@@ -5,12 +5,14 @@ from afe_jax._api import estimate, threshold
 from afe_jax._run.sweep import sweep
 from afe_jax._study.study import Study
 from afe_jax._version import __version__
+from afe_jax.custom.method import Method
 from afe_jax.result import History, Result, Status
 
 _moved.restore_paths()
 
 __all__ = [
     "History",
+    "Method",
     "Result",
     "Status",
     "Study",

@@ -26,6 +26,8 @@ class Caveat(enum.IntFlag):
     NOT_RECORDED = 2048
     NORMAL = 4096
     EQUAL_SAMPLES = 8192
+    OWN_METHOD = 2**18
+    BOOTSTRAP = 2**19
 
 
 _REASONS = {
@@ -67,6 +69,12 @@ _REASONS = {
     Caveat.EQUAL_SAMPLES: (
         "All samples of {arms} were equal, so the interval allows for no noise there. If there may "
         "be some, declare afe.noise.Bounded(low, high)."
+    ),
+    Caveat.OWN_METHOD: "The interval is from your own method, which no theorem of ours covers.",
+    Caveat.BOOTSTRAP: (
+        "The interval comes from simulating the experiment again, so it is approximate. It assumes "
+        "independent samples, and that f is smooth near the data. For a proof, which is wider, "
+        'pass guarantee="proved".'
     ),
     Caveat.NOT_RECORDED: "The release that saved this result kept no reason. Run it again for one.",
     Caveat.NORMAL: (

@@ -3,6 +3,7 @@
 from afe_jax._inputs import checks
 from afe_jax._jaxpr.totals import Use, find_use
 from afe_jax._numerics.arrays import Array
+from afe_jax._problem.algorithm import SIDES, Algorithm
 from afe_jax._problem.goal import Goal, Threshold
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.schedule import Schedule
@@ -10,7 +11,8 @@ from afe_jax.anytime.method import Anytime
 from afe_jax.betting.draws import MAX_ROWS
 from afe_jax.betting.method import Betting
 from afe_jax.betting.plug_in import PlugIn
-from afe_jax.betting.sampler import SIDES, Sampler
+from afe_jax.custom.adapter import Custom
+from afe_jax.custom.method import Method
 
 METHODS = ("auto", "betting", "anytime")
 _MOST_OUTPUTS = 64
@@ -22,7 +24,7 @@ _RATIOS = (
 
 
 def choose_method(
-    name: str,
+    name: str | Method,
     problem: Problem,
     goal: Goal,
     schedule: Schedule,
@@ -31,10 +33,17 @@ def choose_method(
     is_raw: bool,
     side: str = "both",
     may_miss: bool = False,
-) -> Anytime | Sampler:
+) -> Algorithm:
     """`is_raw` says that the samples are real ones, and come one by one."""
     checks.as_choice("side", side, SIDES)
     is_items, obstacle = problem.prior is not None, None
+    if isinstance(name, Method) and not is_items:
+        return Custom(problem, goal, schedule, side, name)
+    if not isinstance(name, str):
+        raise TypeError(
+            f"method must be one of {METHODS}, or for arms that are not items an instance of a "
+            f"subclass of afe.Method, but got {name!r:.80}."
+        )
     if checks.as_choice("method", name, METHODS) == "anytime" and is_items:
         raise ValueError(
             'method="anytime" samples every arm, which here is every item. Leave method= out.'

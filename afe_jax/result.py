@@ -19,7 +19,8 @@ __all__ = ["History", "Result", "Status"]
 
 _MOST_SHOWN = 20
 # Saved sweeps hold a result's arrays, so the method is a code above the caveats and not a new one.
-METHODS, METHOD_SHIFT = (None, "anytime", "betting", "paper", "baseline"), 24
+METHODS = None, "anytime", "betting", "paper", "baseline", "custom", "bootstrap"
+METHOD_SHIFT = 24
 
 
 class Status(enum.IntEnum):
@@ -70,7 +71,8 @@ _MESSAGES = {
     ),
     Status.INVALID_ARGUMENT: (
         "A traced argument was invalid, or a traced noise scale was too large or too small to "
-        "square. Run this instance outside jit and vmap to see which."
+        "square. Run this instance outside jit and vmap to see which. If the method is your own, "
+        "check that its plan gives no count that is negative or NaN."
     ),
     Status.BELOW_PRECISION: (
         "Rounding inside f is as large as the tolerance. Give a larger epsilon or rtol, compute f "
@@ -124,7 +126,7 @@ class Result:
 
     @property
     def method(self) -> str | None:
-        """Which ran: "betting", "anytime", "paper" or "baseline".
+        """Which ran: "betting", "anytime", "bootstrap", "paper", "baseline" or "custom".
 
         It is None for a batch that mixes them, and for a result that an older release saved.
         """

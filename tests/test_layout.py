@@ -9,7 +9,8 @@ from tests.support import ROOT
 PACKAGE = ROOT / "afe_jax"
 TOP_TO_BOTTOM = [
     "__init__", "_moved", "_api", "plot", "baselines", "paper", "theory", "_study", "_methods",
-    "_run", "betting", "anytime", "_problem", "oracles", "noise", "bounds", "result", "_caveats",
+    "betting", "anytime", "bootstrap", "custom", "_run",
+    "_problem", "oracles", "noise", "bounds", "result", "_caveats",
     "_inputs", "_jaxpr", "_numerics", "_version",
 ]  # fmt: skip
 MAY_USE_TUNING = {
@@ -35,6 +36,12 @@ def test_imports_go_down_the_layout():
             if package == "afe_jax" and TOP_TO_BOTTOM.index(rest.split(".")[0]) < level:
                 upward.append(f"{path.relative_to(PACKAGE)} imports {name}")
     assert not upward
+
+
+def test_the_drivers_import_no_method():
+    methods = tuple(f"afe_jax.{name}." for name in ("anytime", "betting", "bootstrap", "custom"))
+    paths = [*(PACKAGE / "_run").glob("*.py"), *(PACKAGE / "_study").glob("*.py")]
+    assert not [name for path in paths for name in imports(path) if name.startswith(methods)]
 
 
 @pytest.mark.parametrize("tuning", MAY_USE_TUNING)

@@ -24,3 +24,10 @@ def share_counts(alone: Array, costs: Array, steps: int) -> Array:
         return jnp.maximum(prices * jnp.where(own_cost > 0, shortfall, 0) ** 2, 1e-12)
 
     return counts_at(jax.lax.fori_loop(0, steps, raise_prices, jnp.ones(len(alone))))
+
+
+def whole_shares(weights: Array, total: Array) -> Array:
+    """Whole counts that add up to `total`, each within 1 of its share by `weights`."""
+    reached = jnp.cumsum(weights, axis=-1)
+    reached = jnp.round(total * (reached / jnp.maximum(reached[..., -1:], 1e-300)))
+    return jnp.diff(reached, axis=-1, prepend=0)

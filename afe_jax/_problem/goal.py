@@ -33,6 +33,12 @@ class Rounding(Protocol):
         """Whether f rounds far more than float64 must."""
 
 
+class Unrounded:
+    """For an interval that is approximate anyway."""
+
+    least_rounding, is_coarse = np.zeros(()), np.zeros((), bool)
+
+
 class Estimate(Node):
     """Stop once the error is at most max(epsilon, rtol·|f(μ)|). With both 0, spend the budget."""
 

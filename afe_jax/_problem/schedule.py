@@ -1,7 +1,10 @@
 """What samples cost, and how the user wants them batched."""
 
+import jax.numpy as jnp
+
 from afe_jax._inputs import checks
 from afe_jax._numerics.arrays import Array, Flag
+from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.pytree import Node, record
 
 
@@ -11,6 +14,10 @@ class Supply:
 
     reserve: Array  # (n,)
     free_rounds: Array  # () that the reserve served alone
+
+    @staticmethod
+    def none(seen: Moments) -> "Supply":
+        return Supply(reserve=jnp.zeros_like(seen.count), free_rounds=jnp.int32(0))
 
 
 class Schedule(Node):

@@ -10,10 +10,10 @@ import numpy as np
 
 from afe_jax._caveats import Caveat
 from afe_jax._jaxpr.callers import warn
+from afe_jax._problem.algorithm import Algorithm
 from afe_jax._run import calls, repeats, summaries
 from afe_jax._run.calls import Call
 from afe_jax._run.played import unplanned_rounds
-from afe_jax._run.steps import Method
 from afe_jax.oracles.callback import Callback
 from afe_jax.result import Result, Status, format_interval, warn_on_fault
 
@@ -21,7 +21,7 @@ _FORECAST_SHARE = 0.05  # of the forecast, before the bar shows it
 
 
 class CallbackRun:
-    def __init__(self, method: Method, oracle: Callback, keep_history: bool) -> None:
+    def __init__(self, method: Algorithm, oracle: Callback, keep_history: bool) -> None:
         self.oracle = oracle
         self.rounds = unplanned_rounds(method, keep_history).replan()
         self.started: deque[Call] = deque()

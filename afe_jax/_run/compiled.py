@@ -1,4 +1,4 @@
-"""Runs any algorithm as one `lax.while_loop` of plan, draw and update."""
+"""Runs any algorithm as one `lax.while_loop` of planned and played rounds."""
 
 from dataclasses import replace
 
@@ -9,37 +9,26 @@ from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.lockstep import lockstep
 from afe_jax._numerics.pytree import jit_arrays, select
+from afe_jax._problem.algorithm import Algorithm, State
 from afe_jax._run import steps
-from afe_jax._run.stages import play_round
-from afe_jax._run.steps import State, Summed
-from afe_jax.anytime.method import Anytime
-from afe_jax.betting.sampler import Sampler
 from afe_jax.oracles import Bernoulli, Gaussian, Oracle
 from afe_jax.result import History, Result
 
 _Carry = tuple[Array, State, History | None]  # the first is the number of batches so far
 
 
-def run_compiled(
-    method: Summed | Sampler, oracle: Oracle, key: jax.Array, keep_history: bool
-) -> Result:
+def run_compiled(method: Algorithm, oracle: Oracle, key: jax.Array, keep_history: bool) -> Result:
     """Only a run whose batches cost the same at any size is known to be brief."""
-    is_brief = type(oracle) in (Bernoulli, Gaussian) and isinstance(method, Anytime | Sampler)
+    is_brief = type(oracle) in (Bernoulli, Gaussian) and method.is_brief
     return (_run_briefly if is_brief else _run_optimised)(method, oracle, key, keep_history)
 
 
-def _run(method: Summed | Sampler, oracle: Oracle, key: jax.Array, keep_history: bool) -> Result:
+def _run(method: Algorithm, oracle: Oracle, key: jax.Array, keep_history: bool) -> Result:
     def one_batch(carry: _Carry) -> _Carry:
         index, state, history = carry
-        state = steps.plan(method, state)
-        if isinstance(method, Sampler):
-            state = play_round(method, oracle, key, state)
-        else:
-            counts = state.progress.request
-            batch = oracle.draw_next(key, index, state.seen.count, counts)
-            state = steps.update(method, state, *steps.read_batch(method.problem, counts, batch))
+        state = method.play_round(steps.plan(method, state), oracle, key, index)
         # A stopped instance keeps its state, but for fields that cannot change its result.
-        scratch = {name: getattr(state, name) for name in getattr(method, "scratch", ())}
+        scratch = {name: getattr(state, name) for name in method.scratch}
         state = replace(select(is_running(carry), state, carry[1]), **scratch)
         return index + 1, state, steps.extend_history(history, state)
 

@@ -1,4 +1,4 @@
-"""Rounds of the betting method, whose samples are held until they can be played in order."""
+"""Rounds of an `Ordered` method, whose samples are held until they can be played in order."""
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
@@ -12,13 +12,11 @@ from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.pytree import jit_arrays
+from afe_jax._problem.algorithm import Algorithm, State
+from afe_jax._problem.ordered import Ordered, Round, Stage
 from afe_jax._run import steps
-from afe_jax._run.rounds import Rounds, SummedRounds, empty_table, first_state, to_host
-from afe_jax._run.steps import Method
+from afe_jax._run.rounds import Arrays, Rounds, SummedRounds, empty_table, first_state, to_host
 from afe_jax._run.tape import Tape
-from afe_jax.betting.draws import Stage
-from afe_jax.betting.sampler import Sampler
-from afe_jax.betting.state import Round, State
 from afe_jax.result import History
 
 
@@ -31,6 +29,9 @@ class Past(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class PlayedRounds(Rounds):
+    keeps_samples = True
+
+    method: Ordered
     loose: dict[int, list[np.ndarray]]  # the open round's samples by arm, in no order yet
     pinned: Tape  # those of them whose order is fixed, as some have been played
     sequence: np.ndarray  # the arms of the open round's single draws
@@ -64,6 +65,25 @@ class PlayedRounds(Rounds):
 
     def batch(self) -> Moments:
         return self._moments(self.pinned.followed_by(Tape.of(self.loose)))
+
+    def entries(self) -> Arrays:
+        parts = {"loose": Tape.of(self.loose)._asdict(), "pinned": self.pinned._asdict()}
+        for index, (round, tape) in enumerate(self.past):
+            parts[f"past.{index}"] = tape._asdict() | ({} if round is None else vars(round))
+        return {f"{part}.{name}": x for part, own in parts.items() for name, x in own.items()}
+
+    def with_entries(self, arrays: Arrays) -> Self:
+        def tape(part: str) -> Tape:
+            return Tape(arrays[f"{part}.arms"], arrays[f"{part}.samples"])
+
+        past: list[Past] = []
+        while f"{(part := f'past.{len(past)}')}.arms" in arrays:
+            round = None
+            if f"{part}.tickets" in arrays:
+                round = Round(**{name: arrays[f"{part}.{name}"] for name in vars(self.state.round)})
+            past.append(Past(round, tape(part)))
+        loose, pinned = tape("loose").by_arm(), tape("pinned")
+        return replace(self, loose=loose, pinned=pinned, past=tuple(past)).with_request()
 
     def replan(self) -> Self:
         """A sequence that is begun is never drawn again: where it stopped depends on its rest."""
@@ -163,8 +183,8 @@ class PlayedRounds(Rounds):
         return state
 
 
-def unplanned_rounds(method: Method, keep_history: bool) -> Rounds:
-    if not isinstance(method, Sampler):
+def unplanned_rounds(method: Algorithm, keep_history: bool) -> Rounds:
+    if not isinstance(method, Ordered):
         return SummedRounds.unplanned(method, keep_history, table=empty_table(method))
     own = {"loose": {}, "pinned": Tape.empty(), "sequence": np.zeros(0, int)}
     return PlayedRounds.unplanned(method, keep_history, **own)
@@ -178,11 +198,12 @@ def _cut_short(stage: Stage, taken: np.ndarray, have: np.ndarray) -> Stage:
 
 
 @jit_briefly
-def _close(method: Sampler, state: State, history: History | None) -> tuple[State, History | None]:
+def _close(method: Ordered, state: State, history: History | None) -> tuple[State, History | None]:
     state = method.close(state)
     return state, steps.extend_history(history, state)
 
 
-_take_known = jit_briefly(Sampler.take_known)
+_take_known = jit_briefly(lambda method, *rest: method.take_known(*rest))
 # The work of these grows with the samples, which no shape shows.
-_draw, _play = jit_arrays(Sampler.draw), jit_arrays(Sampler.play)
+_draw = jit_arrays(lambda method, *rest: method.draw(*rest))
+_play = jit_arrays(lambda method, *rest: method.play(*rest))

@@ -4,22 +4,21 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import numpy as np
 
 from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.moments import Moments
-from afe_jax._numerics.pytree import copy_arrays, updated
-from afe_jax._problem.goal import as_goal
-from afe_jax._problem.problem import as_budget
+from afe_jax._numerics.pytree import copy_arrays
+from afe_jax._problem.algorithm import Algorithm, State
 from afe_jax._run import steps, summaries
-from afe_jax._run.steps import Method, State, Summed
 from afe_jax._run.summaries import Piece, from_table, to_table
 from afe_jax.result import History, Result, Status
 
 T = TypeVar("T")
+Arrays = dict[str, np.ndarray]
 
 PATIENCE = 1e6  # samples without a finite interval, before a run stops to ask
 _PATIENCE_PER_ARM = 100
@@ -30,13 +29,15 @@ _PATIENCE_GROWTH = 8  # times the samples so far, after a finite interval or a r
 class Rounds:
     """Every change makes a new one, bar `add`, which is one write. So Ctrl-C tears nothing."""
 
-    method: Any  # a Method
+    keeps_samples: ClassVar[bool] = False  # or only their sums
+
+    method: Algorithm
     state: State  # with a round planned, in NumPy arrays
     history: History | None
     deadline: float  # the samples by which an interval must be finite
 
     @classmethod
-    def unplanned(cls, method: Any, keep_history: bool, **own: Any) -> Self:
+    def unplanned(cls, method: Algorithm, keep_history: bool, **own: Any) -> Self:
         state, history = first_state(method, keep_history)
         if isinstance(state.progress.status, jax.core.Tracer):
             raise TypeError(
@@ -70,6 +71,13 @@ class Rounds:
 
     def batch(self) -> Moments:
         """The open round's samples."""
+        raise NotImplementedError
+
+    def entries(self) -> Arrays:
+        """The samples that are held outside the method's state, by their names in a file."""
+        raise NotImplementedError
+
+    def with_entries(self, arrays: Arrays) -> Self:
         raise NotImplementedError
 
     @property
@@ -117,16 +125,8 @@ class Rounds:
         return reopened._with_more_patience()
 
     def refined(self, **changes: object) -> Self:
-        """With a new goal or budget. A change of `...` leaves that setting as it is."""
-        method, problem = self.method, self.method.problem
-        if not hasattr(method, "judge"):
-            raise TypeError("The paper's algorithms cannot change their goal. Use afe.estimate.")
-        settings = method.goal.settings(problem) | {"max_pulls": problem.max_pulls}
-        settings |= {name: value for name, value in changes.items() if value is not ...}
-        max_pulls = as_budget(settings.pop("max_pulls"), problem.least_budget)
-        problem = updated(problem, max_pulls=max_pulls)
-        method = updated(method, problem=problem, goal=as_goal(problem, **settings))
-        if problem.budget < self.promised:
+        method = self.method.refined(**changes)
+        if method.problem.budget < self.promised:
             raise ValueError(
                 f"max_pulls must be at least the {self.promised:,} samples already asked for."
             )
@@ -155,8 +155,7 @@ class Rounds:
         return _summarize(self.method, state, self.history)
 
     def _minding_deadline(self) -> Self:
-        is_narrowing = getattr(self.method, "is_narrowing", lambda state: True)
-        if self.state.progress.is_bounded and is_narrowing(self.state):
+        if self.state.progress.is_bounded and self.method.is_narrowing(self.state):
             return self._with_more_patience()
         is_late = self.running and self.pulls.sum() >= self.deadline
         return self.stopped(Status.UNBOUNDED) if is_late else self
@@ -198,7 +197,7 @@ class SummedRounds(Rounds):
         state, request = self.state, self.state.progress.request
         # A summary may bring more than was asked for. A shortfall changes no weight.
         if (self.received > request).any():
-            state = _bet_again(self.method, state, np.maximum(self.received, request))
+            state = _accept(self.method, state, np.maximum(self.received, request))
         state, history = to_host(_update(self.method, state, self.history, self.batch()))
         closed = replace(self, state=state, history=history, table=empty_table(self.method))
         return closed.replan()._minding_deadline()
@@ -208,31 +207,38 @@ class SummedRounds(Rounds):
         batch = summaries.as_moments(from_table(self.table, problem.sample))
         return batch if problem.noise.needs_squares else replace(batch, sum_squares=None)
 
+    def entries(self) -> Arrays:
+        return {"received": self.table}
+
+    def with_entries(self, arrays: Arrays) -> Self:
+        received = arrays["received"]  # older formats have fewer rows
+        return replace(self, table=np.vstack([received, self.table[len(received) :]]))
+
 
 def to_host(tree: T) -> T:
     return jax.tree.map(np.asarray, tree)
 
 
-def empty_table(method: Method) -> np.ndarray:
+def empty_table(method: Algorithm) -> np.ndarray:
     n, d = method.problem.n, method.problem.sample.size
     return np.vstack([np.zeros((1 + d + d * d, n)), np.full((2 * d, n), np.nan)])
 
 
 @jit_briefly
-def first_state(method: Any, keep_history: bool) -> tuple[State, History | None]:
+def first_state(method: Algorithm, keep_history: bool) -> tuple[State, History | None]:
     history = steps.start_history(method.problem) if keep_history else None
     return method.start(), history
 
 
 @jit_briefly
 def _update(
-    method: Summed, state: State, history: History | None, batch: Moments
+    method: Algorithm, state: State, history: History | None, batch: Moments
 ) -> tuple[State, History | None]:
-    state = steps.update(method, state, batch)
+    state = method.take(state, batch)
     return state, steps.extend_history(history, state)
 
 
-_bet_again = jit_briefly(lambda method, state, counts: method.bet_again(state, counts))
+_accept = jit_briefly(lambda method, state, counts: method.accept(state, counts))
 _judge = jit_briefly(lambda method, state: method.judge(state))
 _plan = jit_briefly(steps.plan)
 _summarize = jit_briefly(steps.summarize)

@@ -1,15 +1,14 @@
 """Picks the driver that suits the oracle."""
 
 from afe_jax._inputs.checks import as_key
+from afe_jax._problem.algorithm import Algorithm
 from afe_jax._run.callback_run import CallbackRun
 from afe_jax._run.compiled import run_compiled
-from afe_jax._run.steps import Summed
-from afe_jax.betting.sampler import Sampler
 from afe_jax.oracles import Callback, Oracle
 from afe_jax.result import Result, warn_on_fault
 
 
-def run(method: Summed | Sampler, oracle: Oracle, key: object, history: bool) -> Result:
+def run(method: Algorithm, oracle: Oracle, key: object, history: bool) -> Result:
     if isinstance(oracle, Callback):
         return oracle.start(CallbackRun(method, oracle, bool(history)))
     result = run_compiled(method, method.problem.prepare(oracle), as_key(key), bool(history))

@@ -10,20 +10,15 @@ import jax
 import numpy as np
 
 from afe_jax._inputs.layout import Layout
-from afe_jax._run.played import Past, PlayedRounds
-from afe_jax._run.rounds import Rounds, SummedRounds
+from afe_jax._run.rounds import Arrays, Rounds
 from afe_jax._run.summaries import Piece, Summary, from_table, to_table
-from afe_jax._run.tape import Tape
 from afe_jax._study.items import Items
 from afe_jax._study.ledger import Ledger
 from afe_jax._study.reserve import Reserve
-from afe_jax.betting.state import Round
 
 # The fields that all methods share. Format 1 saved them under their whole paths, if it had them.
 _SHARED = ("state.progress.", "state.seen.", "history.")
 _SINCE_FORMAT_2 = ("forecast", "tied")
-
-Arrays = dict[str, np.ndarray]
 
 
 def name_entries(ledger: Ledger) -> Arrays:
@@ -36,35 +31,21 @@ def name_entries(ledger: Ledger) -> Arrays:
         **_piece_entries("fresh", reserve.fresh),
         "reserve.digests": np.array(sorted(reserve.digests), np.int64),
     }
-    if isinstance(rounds, SummedRounds):
-        return entries | {"received": rounds.table}
-    assert isinstance(rounds, PlayedRounds)
-    entries |= _prefixed("loose", Tape.of(rounds.loose)._asdict())
-    entries |= _prefixed("pinned", rounds.pinned._asdict())
-    for index, (round, tape) in enumerate(rounds.past):
-        entries |= _prefixed(
-            f"past.{index}", tape._asdict() | ({} if round is None else vars(round))
-        )
-    return entries
+    return entries | rounds.entries()
 
 
 def fill(fresh: Rounds, header: dict[str, Any], arrays: Arrays) -> Ledger:
     """A new study's rounds, with the saved state in them."""
     version, method, problem = header["version"], fresh.method, fresh.method.problem
-    if version < 3:
-        arrays.update(method.missing_entries(version))
+    arrays.update(method.missing_entries(version))
 
     def read(path: object, default: np.ndarray) -> np.ndarray:
         name = _names(path, fresh)[version == 1]
         return default if name is None else arrays[name]
 
     rounds = replace(fresh, **jax.tree.map_with_path(read, _saved(fresh)))
-    if isinstance(rounds, SummedRounds):
-        rounds.table[: len(arrays["received"])] = arrays["received"]
-    if isinstance(rounds, PlayedRounds):
-        rounds = _with_tapes(rounds, arrays)
+    rounds = replace(rounds, state=method.migrated(rounds.state, version)).with_entries(arrays)
     if version == 1:
-        rounds = replace(rounds, state=method.from_format_1(rounds.state))
         rounds = rounds.with_progress(forecast=np.array(np.nan))
         if (tied := problem.noise.finds_ties(rounds.state.seen)) is not None:
             rounds = rounds.with_progress(tied=np.asarray(tied))
@@ -82,22 +63,6 @@ def fill(fresh: Rounds, header: dict[str, Any], arrays: Arrays) -> Ledger:
     if "items.arm" not in arrays:
         return ledger
     return ledger.with_items(Items(*(arrays[f"items.{field}"] for field in Items._fields)))
-
-
-def _with_tapes(rounds: PlayedRounds, arrays: Arrays) -> PlayedRounds:
-    def tape(name: str) -> Tape:
-        return Tape(arrays[f"{name}.arms"], arrays[f"{name}.samples"])
-
-    past: list[Past] = []
-    while f"{(name := f'past.{len(past)}')}.arms" in arrays:
-        round = None
-        if f"{name}.tickets" in arrays:
-            round = Round(
-                **{field: arrays[f"{name}.{field}"] for field in vars(rounds.state.round)}
-            )
-        past.append(Past(round, tape(name)))
-    tapes = {"loose": tape("loose").by_arm(), "pinned": tape("pinned"), "past": tuple(past)}
-    return replace(rounds, **tapes).with_request()  # type: ignore[arg-type]
 
 
 def _prefixed(prefix: str, fields: dict[str, Any]) -> Arrays:
@@ -138,4 +103,4 @@ def _names(path: Any, rounds: Rounds) -> tuple[str, str | None]:
     field = jax.tree_util.keystr(path, simple=True, separator=".")
     name = field.removeprefix("state.").removeprefix("progress.")
     old = field if field.startswith(_SHARED) and name not in _SINCE_FORMAT_2 else None
-    return getattr(rounds.method, "saved_names", {}).get(field, (name, old))
+    return rounds.method.saved_names.get(field, (name, old))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -66,7 +66,7 @@ class Ledger(NamedTuple):
         """With the rows that are due marked as asked for, and those rows."""
         rows = self.tracked.due(self.rounds.owed)
         if self._is_by_item:  # in the order of the draws, so that a batch cut short can be played
-            rows = self._sequence[np.isin(self._sequence, rows)]
+            rows = self._played.sequence[np.isin(self._played.sequence, rows)]
         else:  # not by arm, so that it still has some of each
             rows = np.random.default_rng(self.reserve.seed).permutation(rows)
         return self.with_items(self.tracked.asking(rows))._replace(was_asked=True), rows
@@ -89,9 +89,9 @@ class Ledger(NamedTuple):
         return ledger
 
     def corrected(self, rows: np.ndarray, values: np.ndarray) -> "Ledger":
-        if not isinstance(self.rounds, PlayedRounds):
+        if not self.rounds.keeps_samples:
             raise ValueError(
-                'This study runs method="anytime", which keeps sums and not values. Start a new '
+                "This study's method keeps sums and not values. Start a new "
                 "study with the same seed, and tell it the right values."
             )
         remedy = "Give their values to tell_rows."
@@ -105,20 +105,20 @@ class Ledger(NamedTuple):
         if items is not None and rounds.running and (has_some or self.was_asked):
             items = items.passing_over(rounds.owed)
             if self._is_by_item and has_some:  # an item that was skipped has no replacement
-                has_come = rounds.received[self._sequence] > 0
+                has_come = rounds.received[self._played.sequence] > 0
                 skipped = (np.cumsum(has_come[::-1])[::-1] > 0) & ~has_come
-                items = items.marked(self._sequence[skipped], GIVEN_UP)
+                items = items.marked(self._played.sequence[skipped], GIVEN_UP)
             ledger = self.with_items(items)._with_stand_ins()
         if not (rounds.running and has_some):
             return ledger
-        if isinstance(ledger.rounds, PlayedRounds) and (items is None or not ledger.rounds.loose):
+        if rounds.keeps_samples and (items is None or not ledger._played.loose):
             return ledger  # samples with no order of their own can be played only as a whole batch
         return ledger._replace(was_asked=True)._closed()
 
     def with_items(self, items: Items) -> "Ledger":
-        rounds = self.rounds
-        if isinstance(rounds, PlayedRounds):
-            rounds = replace(rounds, read=items.read)
+        rounds = (
+            replace(self._played, read=items.read) if self.rounds.keeps_samples else self.rounds
+        )
         return self._replace(rounds=rounds, items=items)
 
     @property
@@ -126,13 +126,13 @@ class Ledger(NamedTuple):
         return self.rounds.method.problem.prior is not None
 
     @property
-    def _sequence(self) -> np.ndarray:
-        assert isinstance(self.rounds, PlayedRounds)
-        return self.rounds.sequence
+    def _played(self) -> PlayedRounds:
+        """`rounds`, where they are known to keep their samples."""
+        return cast(PlayedRounds, self.rounds)
 
     def _told(self, rows: np.ndarray, values: np.ndarray) -> "Ledger":
         is_late, arms = self.tracked.stage[rows] == PLAYED_BLIND, self.tracked.arm[rows]
-        pieces = rows if isinstance(self.rounds, PlayedRounds) else values
+        pieces = rows if self.rounds.keeps_samples else values
         order = np.flatnonzero(~is_late)[np.argsort(arms[~is_late], kind="stable")]
         fresh = dict(self.reserve.fresh)
         for arm, own in Tape(arms[order], pieces[order]).by_arm().items():
@@ -142,9 +142,8 @@ class Ledger(NamedTuple):
         return ledger._replayed() if is_late.any() else ledger
 
     def _replayed(self) -> "Ledger":
-        assert isinstance(self.rounds, PlayedRounds)
         was_asked = self.was_asked and self.rounds.running
-        return self._replace(rounds=self.rounds.replayed(), was_asked=was_asked)
+        return self._replace(rounds=self._played.replayed(), was_asked=was_asked)
 
     def _replanned(self) -> "Ledger":
         """A round that nobody has seen is planned again if the reserve has grown since."""
@@ -152,8 +151,7 @@ class Ledger(NamedTuple):
         if self.was_asked or rounds.received.any():
             return self
         if self._is_by_item and self.reserve.held:
-            assert isinstance(rounds, PlayedRounds)
-            rounds = rounds.with_known(Tape.of(self.reserve.held))  # type: ignore[arg-type]
+            rounds = self._played.with_known(Tape.of(self.reserve.held))  # type: ignore[arg-type]
             return self._replace(rounds=rounds, reserve=self.reserve._replace(held={}))
         if schedule.target_rounds is None and schedule.min_batch is None:
             return self
@@ -172,7 +170,7 @@ class Ledger(NamedTuple):
     def _with_stand_ins(self) -> "Ledger":
         """A draw whose arm has no row left to ask for is played at its worst."""
         items = self.items
-        if items is None or not isinstance(self.rounds, PlayedRounds):
+        if items is None or not self.rounds.keeps_samples:
             return self
         if not (rows := items.stand_ins(self.rounds.owed - self.owed)).size:
             return self

@@ -5,7 +5,6 @@ import itertools
 import numpy as np
 
 from afe_jax._inputs.prior import Prior
-from afe_jax._run.played import PlayedRounds
 from afe_jax._run.rounds import Rounds
 from afe_jax._study.ledger import Ledger
 
@@ -27,14 +26,14 @@ def describe(ledger: Ledger) -> str:
 
 def _describe_forecast(rounds: Rounds, reserve: int) -> str:
     total, method, state = rounds.forecast, rounds.method, rounds.state
-    is_known = isinstance(rounds, PlayedRounds) and method.goal.budget_only
-    if total is None or not (state.progress.rounds or is_known):
+    half_width = method.final_half_width(state)
+    if total is None or (half_width is None and not state.progress.rounds):
         return "No forecast yet."
     samples = max(total - rounds.promised - reserve, 0) + rounds.owed.sum()
     count = method.rounds_to_come(state, total)
     in_rounds = f"in {count} round{'s' * (count > 1)}"
-    if is_known:
-        widths = np.ravel(method.problem.units.as_value(state.half_width))
+    if half_width is not None:
+        widths = np.ravel(method.problem.units.as_value(half_width))
         width = ", ".join(f"±{x:.2g}" for x in widths[:5])
         return f"Forecast: about {width} after {samples:,.0f} more samples, {in_rounds}."
     rounded = float(f"{samples:.2g}") if samples >= 100 else samples

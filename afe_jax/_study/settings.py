@@ -11,11 +11,10 @@ from afe_jax._inputs.prior import Prior
 from afe_jax._inputs.units import Units
 from afe_jax._methods import choose_method
 from afe_jax._numerics.pytree import copy_arrays
+from afe_jax._problem.algorithm import Algorithm
 from afe_jax._problem.goal import as_goal
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.schedule import Schedule
-from afe_jax.anytime.method import Anytime
-from afe_jax.betting.sampler import Sampler
 from afe_jax.bounds import Bounds
 from afe_jax.noise import Noise
 from afe_jax.oracles.base import Labels, Oracle
@@ -70,7 +69,7 @@ class Settings(NamedTuple):
         with labels.explaining(args, self.labels, n):
             return self._replace(f=bind(self.f, n, args, self.sample), args=args)
 
-    def algorithm(self) -> Anytime | Sampler:
+    def algorithm(self) -> Algorithm:
         problem = Problem(
             self.f,
             _Arms(self),

@@ -14,7 +14,7 @@ from afe_jax._inputs.objective import Function
 from afe_jax._inputs.rows import group_rows, name_rows
 from afe_jax._problem.problem import Problem
 from afe_jax._run import repeats, summaries
-from afe_jax._run.played import PlayedRounds, unplanned_rounds
+from afe_jax._run.played import unplanned_rounds
 from afe_jax._run.summaries import Piece, size_of
 from afe_jax._study import file
 from afe_jax._study import metric as metrics
@@ -244,7 +244,7 @@ class Study:
         the study is next read counts as one sample, so a table of value counts may come in pieces.
         """
         arm = self._as_arm(arm)
-        if isinstance(self._ledger.rounds, PlayedRounds):
+        if self._ledger.rounds.keeps_samples:
             raise ValueError('Betting plays single samples. Use tell, or method="anytime".')
         if isinstance(count, float) and count % 1 == 0:  # as in a row of a pandas table
             count = int(count)

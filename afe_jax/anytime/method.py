@@ -8,11 +8,8 @@ import numpy as np
 
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.moments import Moments
-from afe_jax._numerics.pytree import Node
 from afe_jax._numerics.sums import sums, total
-from afe_jax._problem.goal import Goal
-from afe_jax._problem.problem import Problem
-from afe_jax._problem.schedule import Schedule
+from afe_jax._problem.algorithm import Algorithm
 from afe_jax.anytime import boundary, saved, ties, update
 from afe_jax.anytime.confidence import active_arms
 from afe_jax.anytime.guarantee import Guarantee
@@ -25,13 +22,9 @@ from afe_jax.anytime.state import State
 _GUARANTEES: dict[str, type[Guarantee]] = {"proved": Proved, "normal": Normal}
 
 
-class Anytime(Node):
-    name, saved_names = "anytime", saved.NAMES
+class Anytime(Algorithm):
+    name, is_brief, saved_names = "anytime", True, saved.NAMES
     scratch = "pooled", "evidence", "anchor", "martingale", "boundary", "split", "bet"
-    missing_entries = staticmethod(saved.missing_entries)
-
-    def __init__(self, problem: Problem, goal: Goal, schedule: Schedule) -> None:
-        self.problem, self.goal, self.schedule = problem, goal, schedule
 
     @property
     def guarantee(self) -> Guarantee:
@@ -42,13 +35,13 @@ class Anytime(Node):
         return Task(self.problem, self.goal, self.schedule, self.guarantee)
 
     def start(self) -> State:
-        valid = self.problem.is_valid() & self.goal.is_valid() & self.schedule.is_valid()
+        valid = self.has_valid_settings()
         return update.start(self.guarantee, valid, self.schedule.is_hosted, self._task.ladder)
 
     def plan(self, state: State) -> State:
         return plan.plan(self._task, state)
 
-    def bet_again(self, state: State, counts: Array) -> State:
+    def accept(self, state: State, counts: Array) -> State:
         return plan.bet_again(self._task, state, counts)
 
     def update(self, state: State, batch: Moments) -> State:
@@ -61,7 +54,6 @@ class Anytime(Node):
         return self.judge(ties.record(self.guarantee, state, batch))
 
     def judge(self, state: State) -> State:
-        """Stop if the goal is met, or if no further round is possible."""
         arms, drawn = sums(active_arms(self.problem, state), state.seen.count)
         spent = self.problem.budget - drawn < arms
         judged = self.guarantee.judge(self.goal, state, arms == 0, spent)
@@ -73,14 +65,21 @@ class Anytime(Node):
     def gradient(self, state: State) -> Array:
         return state.split.gradient
 
-    def from_format_1(self, state: State) -> State:
+    def probe_point(self, state: State) -> Array:
+        return state.anchor
+
+    def missing_entries(self, version: int) -> dict[str, np.ndarray]:
+        return {"box_delta": np.zeros(())} if version < 3 else {}  # those kept no δ for a box
+
+    def migrated(self, state: State, version: int) -> State:
         """Format 1 gave all of δ₁ to one exponential, and so its runs go on."""
+        if version > 1:
+            return state
         whole = jax.tree.map(np.asarray, boundary.start(self.guarantee.level, None))
         box_delta = None if state.box_delta is None else np.zeros(())
         return replace(state, boundary=whole, box_delta=box_delta)
 
     def rounds_to_come(self, state: State, total: float) -> int:
-        """With the planned one, if the run takes `total` samples in all."""
         assert state.supply is not None
         drawn = float(state.seen.count.sum() + state.progress.request.sum())
         paid = int(state.progress.rounds - state.supply.free_rounds)

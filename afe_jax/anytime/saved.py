@@ -1,7 +1,5 @@
 """How the anytime algorithm's state is named in a study's file, and read from older formats."""
 
-import numpy as np
-
 # A field is saved under its own path, less "state.". Format 1 had only these, under other names.
 _FORMAT_1 = {
     "pooled.weight": "evidence.weight",
@@ -24,8 +22,3 @@ _FORMAT_1 = {
 NAMES: dict[str, tuple[str, str | None]] = {
     f"state.{name}": (name, f"state.{old}") for name, old in _FORMAT_1.items()
 }
-
-
-def missing_entries(version: int) -> dict[str, np.ndarray]:
-    """What stands for the entries that a format did not have."""
-    return {"box_delta": np.zeros(())} if version < 3 else {}  # those runs kept no δ for a box

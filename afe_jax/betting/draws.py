@@ -6,25 +6,12 @@ Tickets are whole numbers, so that their sums are exact and any machine draws th
 import jax.numpy as jnp
 
 from afe_jax._numerics.arrays import Array
-from afe_jax._numerics.pytree import record
 from afe_jax._numerics.samplers.streams import to_uniform, word
+from afe_jax._problem.ordered import Cursor, Round, Stage
 from afe_jax._problem.sampling import Sampling
-from afe_jax.betting.state import Cursor, Round
 
 TICKETS = 2.0**44  # in all, or one for each row if that is more
 MAX_ROWS = 2.0**40
-
-
-@record
-class Stage:
-    """Either single draws in order, or one block of which only the counts matter."""
-
-    arms: Array  # (S,)
-    places: Array  # (S,) how many samples of its arm come before each
-    length: Array  # () the single draws that count
-    takes: Array  # (S,) whether each takes a sample: it counts, and its arm has a row left
-    block: Array  # (n,)
-    after: Cursor
 
 
 def most_singles(n: int) -> int:

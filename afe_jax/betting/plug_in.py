@@ -10,20 +10,13 @@ from afe_jax._caveats import Caveat, collect
 from afe_jax._inputs.objective import Objective
 from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.arrays import Array, Flag
-from afe_jax._numerics.pytree import record
 from afe_jax._numerics.quantile import z_score
-from afe_jax._problem.goal import Rounding
+from afe_jax._problem.goal import Rounding, Unrounded
 from afe_jax.betting.sampler import Sampler
 from afe_jax.betting.state import State
 from afe_jax.betting.tuning import planner
 from afe_jax.betting.tuning.guesses import guess
 from afe_jax.bounds.value_range import value_range
-
-
-@record
-class _NoRounding:
-    least_rounding: Array
-    is_coarse: Array
 
 
 class PlugIn(Sampler):
@@ -48,8 +41,7 @@ class PlugIn(Sampler):
         return jnp.isfinite(self.reach).all() & ~is_flat
 
     def rounding(self) -> Rounding:
-        zeros = jnp.zeros(self.problem.f.outputs.shape)
-        return _NoRounding(least_rounding=zeros, is_coarse=zeros > 0)
+        return Unrounded()
 
     def caveats(self, state: State) -> Array:
         return collect((True, Caveat.NORMAL))

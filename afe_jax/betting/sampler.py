@@ -1,37 +1,34 @@
 """Draws arms at random and learns from their samples. A subclass turns them into an interval."""
 
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.arrays import Array, Flag, outer
 from afe_jax._numerics.moments import Moments
-from afe_jax._numerics.pytree import Node, updated
+from afe_jax._numerics.pytree import updated
 from afe_jax._numerics.samplers.streams import Purpose, fold_in, seed_of
 from afe_jax._numerics.sums import add_at
 from afe_jax._problem.goal import Goal, Rounding
+from afe_jax._problem.ordered import Cursor, Ordered, Round, Stage
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.progress import Progress
 from afe_jax._problem.schedule import Schedule, Supply
 from afe_jax.betting import draws
-from afe_jax.betting.draws import Stage
 from afe_jax.betting.payoffs import Arms, Singles
-from afe_jax.betting.state import Cursor, Pooled, Round, State
+from afe_jax.betting.state import Pooled, State
 from afe_jax.betting.tuning import guesses as guessing
 from afe_jax.betting.tuning import planner, rounds
 from afe_jax.betting.tuning.guesses import Guesses
 
-SIDES = ("both", "upper", "lower")
 
-
-class Sampler(Node):
+class Sampler(Ordered):
     """`key` fixes the draws. With `may_miss`, a sample may be NaN, for a row that never came."""
 
-    name: ClassVar[str] = "betting"
+    name, is_brief = "betting", True
     static = ("side", "may_miss")
     reach: Array  # (n,) how far each arm can move f; 0 for one that cannot
 
@@ -44,18 +41,18 @@ class Sampler(Node):
         side: str,
         may_miss: bool,
     ) -> None:
-        self.problem, self.goal, self.schedule = problem, goal, schedule
-        self.key, self.side, self.may_miss = key, side, may_miss
+        super().__init__(problem, goal, schedule, side)
+        self.key, self.may_miss = key, may_miss
 
     def start(self) -> State:
         problem, (n, d), zero = self.problem, self.low.shape, jnp.float64(0)
-        valid = problem.is_valid() & self.goal.is_valid() & self.schedule.is_valid()
+        valid = self.has_valid_settings() & self.is_valid()
         seen, zeros = Moments.empty(problem.shape, track_squares=False), jnp.zeros(n)
-        progress = Progress.start(problem, problem.no_samples(), valid & self.is_valid())
+        progress = Progress.start(problem, problem.no_samples(), valid)
         return State(
             progress=progress,
             seen=seen,
-            supply=Supply(reserve=zeros, free_rounds=jnp.int32(0)),
+            supply=Supply.none(seen),
             known=zero,
             round=Round(tickets=zeros, start=zero, end=zero, aim=zero, uses_savings=zero > 0),
             cursor=Cursor(taken=zeros, stage=jnp.int32(0)),
@@ -75,7 +72,6 @@ class Sampler(Node):
         return draws.draw_stage(self.problem.sampling, seed, round, cursor, singles, block)
 
     def play(self, state: State, stage: Stage, samples: Array, block: Moments | None) -> State:
-        """Take in a stage's samples, of shape (S, *sample.shape), or its block."""
         sampling, (n, d) = self.problem.sampling, self.low.shape
         guesses = guessing.guess(state.residuals, self.problem.prior)
         chances = draws.chances(sampling, state.round, state.cursor)
@@ -129,33 +125,26 @@ class Sampler(Node):
         return self._observe(state, guesses, self.scaled_moments(batch))
 
     def close(self, state: State) -> State:
-        """End a round: read the interval, and stop if the goal is met."""
         state, value, low, high = self.interval(state)
         value, low, high = map(self.as_outputs, (jnp.clip(value, low, high), low, high))
         progress = replace(state.progress, value=value, low=low, high=high)
         return self.judge(replace(state, progress=replace(progress, rounds=progress.rounds + 1)))
 
     def judge(self, state: State) -> State:
-        progress = state.progress
         spent = (self.budget_left(state) < 1) | (self.rows_left(state) == 0)
-        low, high = progress.low, progress.high
-        if self.side != "both" and not self.goal.is_decision:  # the goal is for one end alone
-            distance = high - progress.value if self.side == "upper" else progress.value - low
-            progress = replace(progress, low=progress.value - distance)
-            progress = replace(progress, high=progress.value + distance)
-        judged = self.goal.judge(progress, self.rounding(), self.is_exact(state), spent)
-        return replace(state, progress=replace(judged, low=low, high=high))
+        progress = self.judged(state.progress, self.rounding(), self.is_exact(state), spent)
+        return replace(state, progress=progress)
 
     def rounds_to_come(self, state: State, total: float) -> int:
         return planner.rounds_to_come(self, state, total)
 
-    def forecast_is_high(self, state: State) -> bool:
-        return False
+    def final_half_width(self, state: State) -> Array | None:
+        return state.half_width if self.goal.budget_only else None
+
+    def probe_point(self, state: State) -> None:
+        return None  # there may be millions of items
 
     # What a subclass supplies
-
-    def caveats(self, state: State) -> Array:
-        raise NotImplementedError
 
     def is_valid(self) -> Flag:
         raise NotImplementedError
@@ -200,17 +189,6 @@ class Sampler(Node):
     @property
     def has_blocks(self) -> bool:
         return not self.may_miss and self.problem.prior is None
-
-    @property
-    def shares_of_delta(self) -> Array:
-        """For each output's lower and upper end. An unused end keeps enough to narrow a lattice."""
-        shares = {"both": [0.5, 0.5], "upper": [0.001, 0.999], "lower": [0.999, 0.001]}[self.side]
-        return np.array(shares) * self.problem.delta / self.problem.f.outputs.size
-
-    @property
-    def unused_ends(self) -> Array:
-        """Those that are left at f's own range. A test needs both, or it might never be decided."""
-        return np.array([self.side == "upper", self.side == "lower"]) & (not self.goal.is_decision)
 
     def as_outputs(self, flat: Array) -> Array:
         return flat.reshape(self.problem.f.outputs.shape)

@@ -9,27 +9,9 @@ import jax.numpy as jnp
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.pytree import record
+from afe_jax._problem.ordered import Cursor, Round
 from afe_jax._problem.progress import Progress
 from afe_jax._problem.schedule import Supply
-
-
-@record
-class Round:
-    """All that a plan fixes. With the seed, it gives the round's sequence of arms."""
-
-    tickets: Array  # (n,) whole numbers: the weight in a draw of an arm, or of each of its rows
-    start: Array  # () the samples before the round
-    end: Array  # () and after it
-    aim: Array  # () the samples at which the bets should pay off
-    uses_savings: Array  # () whether the round begins by staking most of the savings
-
-
-@record
-class Cursor:
-    """A place in the sequence of draws."""
-
-    taken: Array  # (n,) samples, with any that never came
-    stage: Array  # () the stages so far, which numbers the random words
 
 
 @record

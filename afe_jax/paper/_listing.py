@@ -1,7 +1,7 @@
 """What running a listing takes beyond its own lines: settings, limits, statuses and reports."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,9 @@ from afe_jax._inputs import checks
 from afe_jax._inputs.objective import Function
 from afe_jax._numerics.arrays import Array, times
 from afe_jax._numerics.moments import Moments
-from afe_jax._numerics.pytree import Node, record
+from afe_jax._numerics.pytree import record
 from afe_jax._numerics.sums import sums
+from afe_jax._problem.algorithm import Algorithm
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.progress import Progress, first_status
 from afe_jax.bounds import Lipschitz
@@ -44,9 +45,10 @@ def as_problem(f: Function, oracle: Oracle, *settings: Any) -> Problem:
     return problem
 
 
-class Listing(Node):
+class Listing(Algorithm):
     """A driver draws what `plan` asks for, and hands it to the subclass's `update`."""
 
+    name, has_goal = "paper", True
     static: ClassVar[tuple[str, ...]] = ("joint",)
     stops_on_epsilon: ClassVar[bool] = True
 
@@ -131,10 +133,8 @@ class Listing(Node):
             (self.joint and not problem.f.structure.separable, Caveat.JOINT_SEARCH),
         )
 
-    def gradient(self, state: State) -> Array:
-        problem, seen = self.problem, state.seen
-        anchor = problem.noise.anchor(seen, problem.sampling.unseen_share(seen.count))
-        return problem.f.gradient(anchor)
+    def refined(self, **changes: object) -> NoReturn:
+        raise TypeError("The paper's algorithms cannot change their goal. Use afe.estimate.")
 
     def begin_round(self, state: State) -> tuple[State, Array]:
         r = state.progress.rounds + 1

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import afe_jax as afe
+from afe_jax._problem.batches import read_batch
 from afe_jax._problem.problem import Problem
-from afe_jax._run import steps
 from afe_jax.anytime import confidence, update
 from afe_jax.anytime.proved import Proved
 from afe_jax.noise.bounded import psi, psi_over_square
@@ -42,7 +42,7 @@ def test_region_covers_and_is_not_loose(name):
         counts = jnp.minimum(counts, problem.sampling.unseen(seen.count))
         batch = oracle.draw_next(key, index, seen.count, counts)
         # These batches are whole. test_short_rounds.py has the box under short ones.
-        state = update.observe(problem, state, steps.read_batch(problem, counts, batch)[0])
+        state = update.observe(problem, state, read_batch(problem, counts, batch)[0])
         box = confidence.find_box(problem, state, DELTA)
         region = confidence.find_region(problem, state, box, DELTA)
         offset = (means - state.anchor).ravel()

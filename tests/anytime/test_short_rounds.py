@@ -10,6 +10,7 @@ import pytest
 import afe_jax as afe
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.pytree import select
+from afe_jax._problem.batches import read_batch
 from afe_jax._problem.goal import Estimate
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.schedule import Schedule
@@ -54,11 +55,11 @@ def test_every_round_covers(name, is_finite):
             seen, request, index = state.seen, state.progress.request, state.progress.rounds
             short = until_failure(jax.random.fold_in(key, index), seen, request, is_finite)
             whole = oracle.draw_next(key, index, seen.count, request)
-            whole = replace(steps.read_batch(problem, request, whole)[0], extremes=None)
+            whole = replace(read_batch(problem, request, whole)[0], extremes=None)
             batch = select(stops, short, whole)
             if name == "affine" and not is_finite:
                 state = select(bets_again, method.bet_again(state, batch.count), state)
-            state = steps.update(method, state, batch)
+            state = method.take(state, batch)
             box = confidence.find_box(problem, state, DELTA)
             missed = (truth < state.progress.low) | (state.progress.high < truth)
             left_box = ((box.low > RATES + 1e-12) | (box.high < RATES - 1e-12)).any()
