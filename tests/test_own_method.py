@@ -71,6 +71,18 @@ def test_its_state_is_carried_and_a_plan_of_zeros_ends_the_run():
     assert result.pulls.tolist() == [33] * 3 and result.status == afe.Status.BUDGET_EXHAUSTED
 
 
+def test_a_study_of_it_is_saved_with_its_state(tmp_path):
+    study, path = afe.Study(jnp.sum, 3, UNIT, epsilon=1e-3, method=Counting()), tmp_path / "s.npz"
+    while not study.done:
+        for arm, count in enumerate(study.ask()):
+            study.tell(arm, np.arange(count) % 2)
+        study.save(path)
+        study = afe.Study.load(path, jnp.sum, method=Counting())
+    assert study.result.pulls.tolist() == [33] * 3
+    with pytest.raises(ValueError, match="Give it again: method="):
+        afe.Study.load(path, jnp.sum)
+
+
 def test_an_edit_to_it_is_seen():
     method = with_step(size=20, plan=lambda self, f, seen, state: self.size * (seen.count == 0))
     for method.size in (20, 30):

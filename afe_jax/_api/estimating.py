@@ -13,6 +13,7 @@ from afe_jax._problem.problem import Problem
 from afe_jax._problem.schedule import Schedule
 from afe_jax._run.run import run
 from afe_jax.bounds import Bounds
+from afe_jax.custom.method import Method
 from afe_jax.oracles import Callback, Oracle
 from afe_jax.result import Result
 
@@ -34,7 +35,7 @@ def estimate(
     guarantee: str | None = None,
     target_rounds: Any = None,
     min_batch: Any = None,
-    method: str = "auto",
+    method: str | Method = "auto",
     side: str = "both",
 ) -> Result:
     """Estimate f(μ) to within max(epsilon, rtol·|f(μ)|), with probability 1 − delta.
@@ -65,7 +66,7 @@ def estimate(
             more goes on.
         min_batch: no round asks for fewer samples in all, unless the rows or the budget run out.
         method: "betting", which takes the fewest samples where it applies, or "anytime", which
-            serves every f. "auto" bets on a `Callback` and on `Items`.
+            serves every f. "auto" bets on a `Callback` and on `Items`. Or your own `afe.Method`.
         side: for `Items`, "upper" or "lower" to bound f on that side alone.
 
     >>> import jax, afe_jax as afe
@@ -96,7 +97,7 @@ def threshold(
     history: bool = False,
     guarantee: str | None = None,
     min_batch: Any = None,
-    method: str = "auto",
+    method: str | Method = "auto",
 ) -> Result:
     """Decide whether f(μ) > tau, wrongly with probability at most delta.
 
@@ -121,7 +122,7 @@ def _schedule(oracle: Oracle, costs: object, target_rounds: object, min_batch: o
 
 
 def _run(
-    name: str,
+    name: str | Method,
     problem: Problem,
     goal: Goal,
     schedule: Schedule,

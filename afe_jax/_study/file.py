@@ -40,7 +40,7 @@ def save(path: Path, settings: Settings, ledger: Ledger) -> None:
     rounds, method = ledger.rounds, ledger.rounds.method
     problem, args, bounds = method.problem, settings.args, settings.bounds or ProjectedGradient()
     noise = getattr(problem.noise, "declared", problem.noise)
-    noise = noise.in_units(1 / problem.units.sample) if problem.units else noise
+    noise = noise.in_units(np.asarray(1 / problem.units.sample)) if problem.units else noise
     saves_args = all(is_array(arg) and getattr(arg.dtype, "kind", "V") in "biufc" for arg in args)
     options = {name: np.asarray(value) for name, value in vars(bounds).items() if value is not None}
     saves_bounds = type(bounds) in _BOUNDS.values() and all(
@@ -82,7 +82,7 @@ def save(path: Path, settings: Settings, ledger: Ledger) -> None:
     }
     arrays = {
         "costs": method.schedule.costs,
-        **probes.take(problem, getattr(rounds.state, "anchor", None)),
+        **probes.take(problem, method.probe_point(rounds.state)),
         **{name: value for name, value in optional.items() if value is not None},
         **{f"noise.{name}": value for name, value in _fields_of(noise, header["noise"]).items()},
         **{f"args.{index}": arg for index, arg in enumerate(args) if saves_args},
@@ -102,6 +102,7 @@ def load(
     bounds: Bounds | None,
     noise: Noise | None,
     like: Layout | None,
+    method: Any,
 ) -> tuple[Settings, Ledger]:
     header, arrays = files.read_archive(path, "study", FORMAT)
     for name, shape in header.get("repeated", {}).items():
@@ -114,6 +115,10 @@ def load(
         raise ValueError(f"{path} was run with {header['bounds']} bounds. Leave bounds= out.")
     if noise is None and header["noise"] is None:
         raise ValueError(f"{path} was run with your own noise model. Give it again: noise=...")
+    if (method is None) == (header.get("method") == "custom"):
+        remedy = "your own method. Give it again: method=..."
+        remedy = remedy if method is None else "one of our methods. Leave method= out."
+        raise ValueError(f"{path} was run with {remedy}")
     if args is None:
         args = tuple(arrays[f"args.{index}"] for index in range(header["args"]))
     elif header.get("groups"):
@@ -137,7 +142,7 @@ def load(
         sizes=arrays.get("sizes"),
         costs=arrays["costs"],
         units=header.get("units") and Units(*map(np.array, header["units"])),
-        method=header.get("method", "anytime"),
+        method=header.get("method", "anytime") if method is None else method,
         side=header.get("side", "both"),
         seed=header.get("seed", 0),
         prior=prior,

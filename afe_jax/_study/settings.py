@@ -53,7 +53,7 @@ class Settings(NamedTuple):
     guarantee: str | None = None
     target_rounds: Any = None
     min_batch: Any = None
-    method: str = "auto"
+    method: Any = "auto"
     side: str = "both"
     seed: int = 0
     prior: Prior | None = None

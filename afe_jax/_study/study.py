@@ -54,7 +54,8 @@ class Study:
             random; `from_rows` does that for you.
         like: an example of one sample, if it has several values: an array, a dict, or a frame.
         seed: of the study's own random choices.
-        method: "anytime", which "auto" means here, or "betting", which takes no summaries.
+        method: "anytime", which "auto" means here, "betting", which takes no summaries, or your
+            own `afe.Method`.
 
     The other arguments are those of `afe.estimate` and `afe.threshold`.
 
@@ -89,7 +90,7 @@ class Study:
         target_rounds: object = None,
         min_batch: object = None,
         seed: int = 0,
-        method: str = "auto",
+        method: Any = "auto",
     ) -> None:
         options = {name: value for name, value in locals().items() if name in Settings._fields}
         self._begin(Settings(sample=columns.as_example("like", like), **options))
@@ -325,15 +326,16 @@ class Study:
         bounds: Bounds | None = None,
         noise: Noise | None = None,
         like: object = None,
+        method: Any = None,
     ) -> Self:
         """Open a saved study. A file holds no code, so give the same `f` again.
 
-        `args` is needed only if they were not plain arrays, and `bounds`, `noise` and `like` only
-        if they were of classes of your own.
+        `args` is needed only if they were not plain arrays, and `bounds`, `noise`, `like` and
+        `method` only if they were of classes of your own.
         """
         study, sample = cls.__new__(cls), None if like is None else columns.as_example("like", like)
         study._lock = threading.RLock()
-        study._settings, study._ledger = file.load(path, f, args, bounds, noise, sample)
+        study._settings, study._ledger = file.load(path, f, args, bounds, noise, sample, method)
         return study
 
     @_locked

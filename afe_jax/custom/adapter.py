@@ -39,7 +39,8 @@ class Custom(Algorithm):
         self, problem: Problem, goal: Goal, schedule: Schedule, side: str, method: Method
     ) -> None:
         super().__init__(problem, goal, schedule, side)
-        if schedule.target_rounds is not None or schedule.min_batch is not None or problem.uniform:
+        plans = schedule.target_rounds, schedule.min_batch, problem.rule
+        if problem.uniform or any(option is not None for option in plans):
             raise ValueError(
                 "Your own method plans its rounds, so leave out allocation, target_rounds and "
                 "min_batch."
