@@ -1,9 +1,10 @@
 """The user's f, flattened at the door: a function from a float64 vector to one or k numbers."""
 
+import contextlib
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import chex
@@ -16,6 +17,7 @@ from afe_jax._jaxpr import rounding
 from afe_jax._jaxpr.cancellation import cancelled
 from afe_jax._jaxpr.fingerprint import primitives
 from afe_jax._jaxpr.indices import find_bad_index
+from afe_jax._jaxpr.linear_calls import as_products
 from afe_jax._jaxpr.spot_check import confirmed
 from afe_jax._jaxpr.steps import CUSTOM_DERIVATIVES
 from afe_jax._jaxpr.structure import Structure, classify
@@ -44,15 +46,18 @@ class Objective:
     # Each of these is traced once for an f, however many steps of a run use it.
     @jax.jit
     def gradient(self, y: Array) -> jax.Array:
-        return jax.grad(self.__call__)(y)
+        with _differentiating():
+            return jax.grad(self.__call__)(y)
 
     @jax.jit
     def value_and_gradient(self, y: Array) -> tuple[jax.Array, jax.Array]:
-        return jax.value_and_grad(self.__call__)(y)
+        with _differentiating():
+            return jax.value_and_grad(self.__call__)(y)
 
     @jax.jit
     def rounding_error(self, y: Array) -> Array:
-        return rounding.rounding_error(self.traced, self._pick, y.reshape(self.size))
+        with _differentiating():
+            return rounding.rounding_error(self.traced, self._pick, y.reshape(self.size))
 
     @property
     def precision(self) -> float:
@@ -99,13 +104,30 @@ def bind(f: Function, n: int, args: object = (), sample: Layout = SCALAR) -> Obj
             f"silently clamp. Indices count from 0, and mu has {sample.describe((n,))}."
         )
     if primitives(traced.program.jaxpr) & CUSTOM_DERIVATIVES:
-        pulled_back = trace(lambda g, y: jax.grad(lambda y: g(y).sum())(y), traced, y)
+        traced = as_products(traced, y)
+        with _differentiating():
+            pulled_back = trace(lambda g, y: jax.grad(lambda y: g(y).sum())(y), traced, y)
         traced = traced.also_keyed_by(behaviour(pulled_back))
     structure = confirmed(classify(traced), traced, y.size)
     simpler = None if structure.ratio or structure.quadratic else cancelled(traced, y)
     if simpler and (found := classify(simpler)).ratio and confirmed(found, traced, y.size).ratio:
         traced, structure = simpler, found
     return Objective(traced, None, y.size, layouts[0], structure)
+
+
+@contextlib.contextmanager
+def _differentiating() -> Iterator[None]:
+    """Put our own advice in place of JAX's refusal of a loop."""
+    try:
+        yield
+    except ValueError as error:
+        if "while_loop" not in str(error):
+            raise
+        raise ValueError(
+            "f has a loop with no fixed number of steps, so JAX cannot find its gradient. Wrap an "
+            "inner solver in jax.lax.custom_root, or use jax.lax.fori_loop with a number of steps "
+            "that f closes over, as one from args is traced."
+        ) from error
 
 
 def as_args(args: object) -> tuple[Any, ...]:

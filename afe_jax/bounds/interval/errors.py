@@ -15,10 +15,18 @@ class UnsupportedPrimitiveError(NotImplementedError, TypeError):
 
     def __str__(self) -> str:
         primitive, detail, place = self.args
+        remedy = (
+            "Write f without it, or use afe.bounds.ProjectedGradient, which needs only f's "
+            "gradient."
+        )
+        if primitive == "while":  # a search would be refused too, as such a loop has no gradient
+            remedy = (
+                "Use jax.lax.fori_loop with a fixed number of steps, or wrap an inner solver in "
+                "jax.lax.custom_root and use afe.bounds.ProjectedGradient."
+            )
         return (
             f"Interval cannot enclose {place or 'f'}: it has no rule for `{primitive}`"
-            f"{' ' + detail if detail else ''}. Write f without it, or use "
-            "afe.bounds.ProjectedGradient, which needs only f's gradient."
+            f"{' ' + detail if detail else ''}. {remedy}"
         )
 
 
