@@ -1,7 +1,8 @@
 """How far rounding can move f, to first order.
 
 Every operand of every arithmetic step is nudged by a relative error e. The bound is Σ|∂f/∂e| times
-the step's precision, so it covers large numbers inside f that cancel, and steps in float32.
+the step's precision, so it covers large numbers inside f that cancel, and steps in float32. A sum
+of m terms may round m times, in whatever order it is taken.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,10 +17,15 @@ from afe_jax._jaxpr.walker import Evaluator, Tracked
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.sums import total
 
-FLOAT64_ERROR = 2.0**-49  # 16 roundings, which leaves room for those of a long sum
+FLOAT64_ERROR = 2.0**-49  # 16 roundings, which leaves room for exp, log and the like
 
 _EXACT = MOVES | {"copy", "dynamic_slice", "gather", "neg", "select_n", "stop_gradient"}
 _Tallies = dict[tuple[int, ...], jax.Array]  # zeros of each shape, whose gradient is the error
+
+
+def sum_error(terms: float) -> float:
+    """The error of a float64 sum of products, over the sum of their sizes."""
+    return FLOAT64_ERROR + (terms - 1) * 2.0**-52
 
 
 def _relative_error(step: Step) -> float:
@@ -27,6 +33,12 @@ def _relative_error(step: Step) -> float:
         return max(2.0 ** -step.params["mantissa_bits"], FLOAT64_ERROR)
     dtype = step.working_dtype
     return 0.0 if dtype is None else max(float(jnp.finfo(dtype).eps), FLOAT64_ERROR)
+
+
+def _error_of_repeats(step: Step) -> float:
+    """What a step adds to its relative error by adding or multiplying many terms into one."""
+    dtype, extra = step.working_dtype, max(step.terms - 1, 0)
+    return 0.0 if dtype is None else extra * float(jnp.finfo(dtype).eps)
 
 
 def coarsest_error(jaxpr: Jaxpr) -> float:
@@ -73,7 +85,7 @@ class _Nudger(Evaluator):
         for place in [] if step.name in _EXACT else places:
             x = jnp.asarray(operands[place].array)
             self.used.add(x.shape)
-            x = _nudged(_relative_error(step), x, self.tallies[x.shape])
+            x = _nudged(_relative_error(step) + _error_of_repeats(step), x, self.tallies[x.shape])
             operands[place] = Tracked(x, True)
         return super().default(step, operands)
 

@@ -1,6 +1,7 @@
 """A jaxpr as a list of steps. The analyses read JAX's equations only through this."""
 
 import contextlib
+import math
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
@@ -99,6 +100,24 @@ class Step:
     @property
     def index_operands(self) -> range:
         return range(len(self.invars))[INDEX_OPERANDS.get(self.name, slice(0))]
+
+    @property
+    def terms(self) -> int:
+        """The most entries of an operand that it may add or multiply into one."""
+        name, params, shape = self.name, self.params, self.in_types[0].shape
+        if name == "dot_general":
+            return math.prod(shape[axis] for axis in params["dimension_numbers"][0][0])
+        if name in ("reduce_sum", "reduce_prod"):
+            return math.prod(shape[axis] for axis in params["axes"])
+        if name in ("cumsum", "cumprod", "cumlogsumexp"):
+            return shape[params["axis"]]
+        if name == "reduce_window_sum":
+            return math.prod(params["window_dimensions"])
+        if name == "conv_general_dilated":
+            kernel = self.in_types[1]
+            return kernel.size // max(kernel.shape[params["dimension_numbers"].rhs_spec[0]], 1)
+        is_scatter = name in ("scatter-add", "scatter-sub", "scatter-mul")
+        return 1 + self.in_types[2].size if is_scatter else 1
 
     @property
     def uses_ref(self) -> bool:

@@ -5,7 +5,6 @@ is a bias that more labels do not shrink.
 """
 
 import enum
-import math
 
 import jax
 
@@ -15,6 +14,7 @@ from afe_jax._jaxpr.traced import Traced
 from afe_jax._jaxpr.walker import Walker
 
 _CHOICES = {"argmax", "argmin", "cummax", "cummin", "reduce_max", "reduce_min", "sort", "top_k"}
+_SUMS = {"cumsum", "dot_general", "reduce_sum", "scatter-add"}
 
 
 class Use(enum.IntEnum):
@@ -55,16 +55,6 @@ class _Uses(Walker[Use]):
             is_cast = name == "convert_element_type" and is_float(step.out_types[0])
             if not (is_cast or (found and found.affine)):
                 use = Use.BEND
-            elif _count_terms(step) > self.values_per_item:
+            elif step.name in _SUMS and step.terms > self.values_per_item:
                 use = Use.TOTALS
         return [use] * len(step.outvars)
-
-
-def _count_terms(step: Step) -> float:
-    """How many entries of its operand a linear step may add into one."""
-    shape = step.in_types[0].shape
-    if step.name == "dot_general":
-        return math.prod(shape[axis] for axis in step.params["dimension_numbers"][0][0])
-    if step.name == "reduce_sum":
-        return math.prod(shape[axis] for axis in step.params["axes"])
-    return math.inf if step.name in ("cumsum", "scatter-add") else 1

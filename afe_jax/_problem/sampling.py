@@ -6,6 +6,8 @@ from afe_jax._numerics.arrays import Array, along
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.pytree import Node, record
 
+_LONGEST_SUM = 2.0**24  # more rows than this come as summaries, or are added in chunks
+
 
 @record
 class Pooled:
@@ -98,7 +100,9 @@ class WithoutReplacement(Sampling):
         return Pooled(weight=weight, center=pooled.center + step * (estimate - pooled.center))
 
     def magnitude(self, anchor: Array, scale: Array) -> Array:
-        return 16 * (jnp.abs(anchor) + scale)  # in a used-up table, rounding is the only error
+        # In a used-up table rounding is the only error, and each row's addition may round.
+        additions = along(jnp.minimum(self.sizes, _LONGEST_SUM), anchor)
+        return (16 + additions / 16) * (jnp.abs(anchor) + scale)
 
     def even_level(self, budget: Array, n: int) -> Array:
         ordered = jnp.sort(self.sizes)  # the best level over "the k smallest arms are used up"

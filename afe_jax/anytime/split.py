@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 
 from afe_jax._inputs.objective import Objective
-from afe_jax._jaxpr.rounding import FLOAT64_ERROR
+from afe_jax._jaxpr.rounding import FLOAT64_ERROR, sum_error
 from afe_jax._numerics.arrays import Array, Numeric, over_values, times
 from afe_jax._numerics.fusion import computed_once
 from afe_jax._numerics.sums import sums, total
@@ -70,6 +70,6 @@ def form_interval(
         contribution=jnp.where(jnp.isfinite(contribution), contribution, 1 / problem.n),
         rounding=rounding,
         least_rounding=jnp.where(jnp.isfinite(least_rounding), least_rounding, 0),
-        is_coarse=rounding > _COARSE * FLOAT64_ERROR * (jnp.abs(value) + size),
+        is_coarse=rounding > _COARSE * sum_error(f.size) * (jnp.abs(value) + size),
     )
     return split, low, high

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from afe_jax._inputs.objective import Objective
-from afe_jax._jaxpr.rounding import FLOAT64_ERROR
+from afe_jax._jaxpr.rounding import sum_error
 from afe_jax._jaxpr.traced import trace
 from afe_jax._numerics.arrays import Array, times
 from afe_jax._numerics.sums import sums
@@ -19,15 +19,15 @@ def value_range(
 ) -> tuple[Array, Array]:
     """Bounds on one output of f over low ≤ y ≤ high, wherever it is defined.
 
-    They are exact, but for rounding, if f is affine, or a ratio of affine functions whose
+    They are exact, but rounded outward, if f is affine, or a ratio of affine functions whose
     denominator keeps its sign. Any other f is unbounded, unless `enclose` asks for interval
     arithmetic, which is slow to compile.
     """
     low, high = jnp.ravel(low), jnp.ravel(high)
     if f.structure.affine:
-        offset, slope = f.value_and_gradient(jnp.zeros(f.size))
-        fall, rise = affine_range(slope, low, high)
-        return offset + fall, offset + rise
+        corners = jnp.stack(_corners(f.gradient(low), low, high))
+        values, errors = jax.vmap(lambda y: (f(y), f.rounding_error(y)))(corners)
+        return values[0] - errors[0], values[1] + errors[1]
     if f.structure.ratio:
         return _ratio_range(f, low, high)
     found = enclose_value(f, low, high) if enclose else None
@@ -35,9 +35,15 @@ def value_range(
 
 
 def affine_range(slope: Array, low: Array, high: Array) -> tuple[Array, ...]:
-    """The range of slope·y, whose box may be infinite."""
-    corners = jnp.where(slope > 0, low, high), jnp.where(slope > 0, high, low)
-    return sums(*(times(slope, corner).ravel() for corner in corners))
+    """The range of slope·y, rounded outward. The box may be infinite."""
+    falls, rises = (times(slope, corner).ravel() for corner in _corners(slope, low, high))
+    error = sum_error(slope.size)
+    return sums(falls - error * jnp.abs(falls), rises + error * jnp.abs(rises))
+
+
+def _corners(slope: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """Where slope·y is least, and where it is greatest."""
+    return jnp.where(slope > 0, low, high), jnp.where(slope > 0, high, low)
 
 
 def numerator(f: Objective) -> Objective:
@@ -72,7 +78,7 @@ def _ratio_range(f: Objective, low: Array, high: Array) -> tuple[Array, Array]:
         def after_each(first: Array, moves: Array) -> Array:
             return jnp.cumsum(jnp.append(first, moves))
 
-        error = FLOAT64_ERROR * (1 + f.size / 16)
+        error = sum_error(f.size)
         tops = after_each(side * first_top + top_error, rise + error * jnp.abs(rise))
         bottoms = jnp.abs(after_each(first_bottom, growth))
         bottoms = bottoms * (1 - error * jnp.sign(tops)) - bottom_error * jnp.sign(tops)
