@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from afe_jax import noise as noise_models
 from afe_jax._inputs import labels
-from afe_jax._inputs.keys import as_keys
 from afe_jax._inputs.layout import SCALAR, Layout
 from afe_jax._inputs.objective import Function, bind
 from afe_jax._inputs.prior import Prior
@@ -18,8 +16,10 @@ from afe_jax._inputs.units import Units
 from afe_jax._numerics.pytree import is_array
 from afe_jax._run import files
 from afe_jax._run.played import unplanned_rounds
-from afe_jax._study import entries, probes
+from afe_jax._run.rounds import Arrays
+from afe_jax._study import entries, lineage, probes, saved_labels, saved_noise
 from afe_jax._study.ledger import Ledger
+from afe_jax._study.lineage import Lineage
 from afe_jax._study.metric import by_item
 from afe_jax._study.settings import Settings
 from afe_jax.bounds import Bounds, Interval, Lipschitz, ProjectedGradient
@@ -36,11 +36,10 @@ _CONTAINERS = {"list": list, "tuple": tuple}
 Path = str | os.PathLike[str]
 
 
-def save(path: Path, settings: Settings, ledger: Ledger) -> None:
+def save(path: Path, settings: Settings, ledger: Ledger, own: Lineage, overwrite: bool) -> None:
     rounds, method = ledger.rounds, ledger.rounds.method
     problem, args, bounds = method.problem, settings.args, settings.bounds or ProjectedGradient()
-    noise = getattr(problem.noise, "declared", problem.noise)
-    noise = noise.in_units(np.asarray(1 / problem.units.sample)) if problem.units else noise
+    noise, state = saved_noise.declared(problem), entries.name_entries(ledger)
     saves_args = all(is_array(arg) and getattr(arg.dtype, "kind", "V") in "biufc" for arg in args)
     options = {name: np.asarray(value) for name, value in vars(bounds).items() if value is not None}
     saves_bounds = type(bounds) in _BOUNDS.values() and all(
@@ -53,7 +52,7 @@ def save(path: Path, settings: Settings, ledger: Ledger) -> None:
         "groups": settings.prior and settings.prior.group_count,
         "like": _describe(problem.sample.treedef.unflatten(map(np.zeros, problem.sample.shapes))),
         "allocation": settings.allocation,
-        "noise": _name_of(noise),
+        "noise": saved_noise.name_of(noise),
         "bounds": type(bounds).__name__ if saves_bounds else None,
         "args": len(args) if saves_args else None,
         "affine": problem.f.structure.affine,
@@ -67,6 +66,7 @@ def save(path: Path, settings: Settings, ledger: Ledger) -> None:
         "was_asked": ledger.was_asked,
         "units": [float(x) for x in vars(problem.units).values()] if problem.units else None,
         "deadline": rounds.deadline,
+        "changes": own.changes,
     }
     for name, value in method.goal.settings(problem).items():
         header[name] = (
@@ -76,7 +76,7 @@ def save(path: Path, settings: Settings, ledger: Ledger) -> None:
         header["bounds_options"] = {name: value.item() for name, value in options.items()}
     optional = {
         "sizes": problem.sampling.sizes,
-        "labels": None if settings.labels is None else as_keys(settings.labels),
+        "labels": settings.labels,
         "prior.predictions": settings.prior and settings.prior.predictions,
         "prior.groups": settings.prior and settings.prior.groups,
     }
@@ -84,15 +84,51 @@ def save(path: Path, settings: Settings, ledger: Ledger) -> None:
         "costs": method.schedule.costs,
         **probes.take(problem, method.probe_point(rounds.state)),
         **{name: value for name, value in optional.items() if value is not None},
-        **{f"noise.{name}": value for name, value in _fields_of(noise, header["noise"]).items()},
+        **saved_noise.name_entries(noise),
         **{f"args.{index}": arg for index, arg in enumerate(args) if saves_args},
-        **entries.name_entries(ledger),
+        **state,
     }
+    unfit = [k for k in ("labels", "items.names") if k in arrays and arrays[k].dtype.hasobject]
+    header["objects"] = {name: saved_labels.pack(arrays.pop(name)) for name in unfit}
     # Ranges, costs and sizes are often one number for all of a million items.
     same = {k: x for k, x in arrays.items() if np.size(x) > _LARGE and np.all(x == np.ravel(x)[0])}
     header["repeated"] = {name: np.shape(x) for name, x in same.items()}
     arrays |= {name: np.ravel(x)[0] for name, x in same.items()}
-    files.write_archive(path, "study", FORMAT, header, arrays)
+
+    def check() -> None:
+        if not overwrite and _holds_other_samples(path, own, state):
+            raise FileExistsError(
+                f"{path} holds samples or corrections that this study lacks, as when someone else "
+                "has saved to it, so nothing was written. Load it and tell that study what is new "
+                "here, or save to another path. To discard what it holds, pass overwrite=True."
+            )
+
+    files.write_archive(path, "study", FORMAT, header, arrays, check)
+
+
+def _holds_other_samples(path: Path, own: Lineage, state: Arrays) -> bool:
+    try:
+        header = files.read_archive(path, "study", FORMAT, header_only=True)[0]
+        if "changes" in header and own.includes(header["changes"]):
+            return False
+        header, arrays = _read(path)
+    except files.NewerFormat:
+        return True
+    except (FileNotFoundError, ValueError):  # there is no study that anyone could open
+        return False
+    changes = Lineage.of_file(header, arrays).changes
+    # Relatives that were told equal samples took them apart, but a script's two runs did not.
+    is_rerun = own.changes.keys().isdisjoint(changes) and lineage.is_replica(state, arrays)
+    return not (own.includes(changes) or is_rerun or lineage.has_rows_of(state, arrays))
+
+
+def _read(path: Path) -> tuple[dict[str, Any], Arrays]:
+    header, arrays = files.read_archive(path, "study", FORMAT)
+    for name, shape in header.get("repeated", {}).items():
+        arrays[name] = np.full(shape, arrays[name])
+    for name, packed in header.get("objects", {}).items():
+        arrays[name] = saved_labels.unpack(packed)
+    return header, arrays
 
 
 def load(
@@ -103,10 +139,9 @@ def load(
     noise: Noise | None,
     like: Layout | None,
     method: Any,
-) -> tuple[Settings, Ledger]:
-    header, arrays = files.read_archive(path, "study", FORMAT)
-    for name, shape in header.get("repeated", {}).items():
-        arrays[name] = np.full(shape, arrays[name])
+) -> tuple[Settings, Ledger, Lineage]:
+    header, arrays = _read(path)
+    own = Lineage.of_file(header, arrays)
     if args is None and header["args"] is None:
         raise ValueError(f"The args of {path} were not plain arrays. Give them again: args=...")
     if bounds is None and header["bounds"] is None:
@@ -128,8 +163,10 @@ def load(
         arrays.get("prior.predictions"), arrays["prior.groups"], header["groups"]
     )
     sample = _read_layout(path, header, like)
+    if noise is not None:
+        noise = saved_noise.matched(path, noise, header, arrays, sample)
     if header["noise"]:
-        noise = _read_noise(header["noise"], arrays, sample)
+        noise = saved_noise.read(header["noise"], arrays, sample)
     optional: dict[str, Any] = {name: header.get(name) for name in _SINCE_FORMAT_2}
     settings = Settings(
         f=f,
@@ -168,38 +205,11 @@ def load(
     with probes.as_mismatch(path) if settings.method == "betting" else contextlib.nullcontext():
         rounds = unplanned_rounds(settings.algorithm(), keep_history=True)
     probes.compare(path, rounds.method.problem, arrays)
-    return settings, entries.fill(rounds, header, arrays)
+    return settings, entries.fill(rounds, header, arrays), own
 
 
 def _as_number(value: Any) -> float | None:
     return None if value is None else float(value)
-
-
-def _name_of(noise: Noise) -> str | None:
-    """The name of the package's own model, if that is all there is to this one."""
-    for kind in type(noise).__mro__:
-        if getattr(noise_models, kind.__name__, None) is kind and kind is not Noise:
-            return kind.__name__
-        if any(hasattr(Noise, name) for name in vars(kind) if not name.startswith("__")):
-            break
-    return None
-
-
-def _fields_of(noise: Noise, name: str | None) -> dict[str, Any]:
-    """Those that the package's own model has, without any that a subclass adds."""
-    if name is None:
-        return {}
-    kind = getattr(noise_models, name)
-    own = {k: x for k, x in vars(noise).items() if k in kind.parameters or hasattr(kind, k)}
-    return {field: value for field, value in own.items() if value is not None}
-
-
-def _read_noise(name: str, arrays: dict[str, np.ndarray], sample: Layout) -> Any:
-    noise = object.__new__(getattr(noise_models, name))
-    for entry, value in arrays.items():
-        if (field := entry.removeprefix("noise.")) != entry:
-            setattr(noise, field, sample.unflatten(value) if field in noise.parameters else value)
-    return noise
 
 
 def _describe(example: Any) -> Any:

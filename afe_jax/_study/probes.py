@@ -10,6 +10,7 @@ import numpy as np
 from afe_jax._inputs.objective import Objective
 from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.samplers.streams import salted
 from afe_jax._problem.problem import Problem
 
 _PROBES = 6
@@ -20,7 +21,7 @@ def take(problem: Problem, anchor: np.ndarray | None) -> dict[str, Array]:
     if anchor is None:
         return dict(zip(("probe.values", "probe.slopes"), _in_brief(problem)[:2], strict=True))
     anchor = anchor.ravel()
-    spots = np.random.default_rng(0).uniform(0.05, 0.95, (_PROBES - 1, anchor.size))
+    spots = np.random.default_rng(salted(0)).uniform(0.05, 0.95, (_PROBES - 1, anchor.size))
     if (limits := problem.noise.limits()) is not None:
         low, high = (np.ravel(end) for end in limits)
         far = low + spots * (high - low)

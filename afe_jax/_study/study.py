@@ -12,6 +12,7 @@ import numpy as np
 from afe_jax._inputs import checks, columns
 from afe_jax._inputs.objective import Function
 from afe_jax._inputs.rows import group_rows, name_rows
+from afe_jax._numerics.samplers.streams import salted
 from afe_jax._problem.problem import Problem
 from afe_jax._run import repeats, summaries
 from afe_jax._run.played import unplanned_rounds
@@ -20,6 +21,7 @@ from afe_jax._study import file
 from afe_jax._study import metric as metrics
 from afe_jax._study.items import Items
 from afe_jax._study.ledger import Ledger
+from afe_jax._study.lineage import Lineage
 from afe_jax._study.printing import describe
 from afe_jax._study.reserve import Reserve
 from afe_jax._study.settings import Settings
@@ -162,7 +164,7 @@ class Study:
         >>> is_spam = np.random.default_rng(0).random(5000) < score
         >>> recall = lambda is_spam, flagged: (is_spam * flagged).sum() / is_spam.sum()
         >>> study = afe.Study.from_metric(
-        ...     recall, 5000, afe.noise.Bounded(0, 1), score, args=(score > 0.5,), max_pulls=500
+        ...     recall, 5000, afe.noise.Bounded(0, 1), score, args=(score > 0.5,), max_pulls=300
         ... )
         >>> while not study.done:
         ...     rows = study.ask_rows()
@@ -272,6 +274,8 @@ class Study:
         places, samples = self._read_rows(rows, values)
         is_new = self._ledger.tracked.are_new(places, samples)
         self._ledger = self._ledger.with_rows(places[is_new], samples[is_new], bool(earlier))
+        if is_new.any():
+            self._lineage.count_change()
 
     @_locked
     def correct_rows(self, rows: object, values: object) -> None:
@@ -279,7 +283,9 @@ class Study:
 
         Correct every error that you find, whichever way it moves the result.
         """
-        self._move_to(self._ledger.corrected(*self._read_rows(rows, values)))
+        ledger = self._ledger.corrected(*self._read_rows(rows, values))
+        self._lineage.count_change()
+        self._move_to(ledger)
 
     @_locked
     def close_round(self) -> None:
@@ -312,9 +318,13 @@ class Study:
         self._move_to(ledger._replace(rounds=rounds, was_asked=was_asked))
 
     @_locked
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the study, open round and all. A crash leaves the old file or the new one."""
-        file.save(path, self._settings, self._ledger)
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the study, open round and all. A crash leaves the old file or the new one.
+
+        If the file holds samples that this study lacks, as when someone else has saved to it, this
+        raises `FileExistsError`. With `overwrite=True` it discards them.
+        """
+        file.save(path, self._settings, self._ledger, self._lineage, bool(overwrite))
 
     @classmethod
     def load(
@@ -335,7 +345,8 @@ class Study:
         """
         study, sample = cls.__new__(cls), None if like is None else columns.as_example("like", like)
         study._lock = threading.RLock()
-        study._settings, study._ledger = file.load(path, f, args, bounds, noise, sample, method)
+        loaded = file.load(path, f, args, bounds, noise, sample, method)
+        study._settings, study._ledger, study._lineage = loaded
         return study
 
     @_locked
@@ -347,6 +358,7 @@ class Study:
         fresh = {arm: list(pieces) for arm, pieces in ledger.reserve.fresh.items()}
         reserve = ledger.reserve._replace(fresh=fresh, digests=set(ledger.reserve.digests))
         vars(study).update(vars(self), _ledger=ledger._replace(reserve=reserve))
+        study._lineage = self._lineage.branched()
         return study
 
     def __reduce__(self) -> NoReturn:
@@ -362,7 +374,9 @@ class Study:
     def _begin(
         self, settings: Settings, names: np.ndarray | None = None, arm: np.ndarray | None = None
     ) -> None:
-        seed, self._lock = checks.as_count("seed", settings.seed, least=0), threading.RLock()
+        self._lock, self._lineage = threading.RLock(), Lineage.new()
+        # A file holds the seed as it is used, so a study that began with no salt keeps its order.
+        seed = salted(checks.as_count("seed", settings.seed, least=0))
         sizes = settings.sizes if np.shape(settings.sizes) == (settings.n,) else None
         self._settings = settings._replace(seed=seed, has_rows=names is not None).bound(sizes)
         rounds = unplanned_rounds(self._settings.algorithm(), keep_history=True).replan()
@@ -404,6 +418,7 @@ class Study:
                     f"Got {size_of(piece):,} samples of arm {arm}, but it has only {left:,} items "
                     "left. Tell each item once, or check sizes."
                 )
+        self._lineage.count_change()
         ledger.reserve.add(arm, piece)
 
     @_locked

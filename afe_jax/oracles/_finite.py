@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from afe_jax._numerics.arrays import Array, Numeric
-from afe_jax._numerics.samplers.streams import word
+from afe_jax._numerics.samplers.streams import Purpose, element_seeds, word
 from afe_jax.oracles._ragged import draw_ragged
 from afe_jax.oracles.base import Batch, Oracle
 
@@ -26,7 +26,7 @@ class FiniteOracle(Oracle):
 
     def _seeds(self, run_key: jax.Array) -> Array:
         """One for each arm's order, or one for all."""
-        return jax.random.bits(run_key, (self.n if self.independent else 1,), jnp.uint64)
+        return element_seeds(run_key, Purpose.ORDER, (self.n if self.independent else 1,))
 
     def draw_next(self, run_key: jax.Array, index: Numeric, drawn: Array, counts: Array) -> Batch:
         seeds, drawn = self._seeds(run_key), drawn.astype(int)

@@ -6,6 +6,7 @@ JAX's Threefry takes over a hundred, in a loop that does not fuse on CPU.
 """
 
 import enum
+import hashlib
 import math
 
 import jax
@@ -27,6 +28,14 @@ class Purpose(enum.IntEnum):
     BINOMIAL = 2
     CHISQUARE = 3
     UNIFORM = 4
+    ORDER = 5
+
+
+def salted(seed: int) -> int:
+    """A seed of our own for a user's. People also split and simulate their data with small seeds,
+    and draws that repeated theirs would not be independent of the data."""
+    digest = hashlib.blake2b(hex(seed).encode(), digest_size=8, person=b"afe_jax").digest()
+    return int.from_bytes(digest) >> 1
 
 
 @jax.jit
