@@ -165,14 +165,15 @@ def _describe(
     except (TypeError, ValueError) as error:
         raise type(error)(str(error).replace("means", "mu")) from None
     n, sample, arm_labels = arms.n, arms.sample_layout(), arms.arm_labels()
-    objective = bind(f, n, labels.match_all("args", args, arm_labels), sample)
+    objective = bind(f, n, labels.match_all("args", args, arm_labels, n), sample)
     noise, means = arms.noise.flat(n, sample), sample.flatten(arms.means, (n,))
 
     def importance(output: Objective) -> Array:
         # An arm without noise counts for nothing, even where its gradient is infinite.
         return noise.projected_scale(jnp.where(noise.scale == 0, 0, output.gradient(means)))
 
-    costs = checks.as_per_arm("costs", labels.match("costs", costs, arm_labels), checks.positive, n)
+    costs = labels.match("costs", costs, arm_labels, n)
+    costs = checks.as_per_arm("costs", costs, checks.positive, n)
     return _Arms(objective, objective.per_output(importance), costs)
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from afe_jax._inputs import cells, checks, labels
-from afe_jax._inputs.frames import as_columns, is_frame, is_pandas
+from afe_jax._inputs import cells, checks, keys, labels
+from afe_jax._inputs.frames import as_columns, is_frame, is_pandas, is_tally
 from afe_jax._inputs.keys import as_keys
 from afe_jax._inputs.layout import Layout
 from afe_jax._numerics.pytree import is_numeric_list
@@ -111,10 +111,10 @@ def as_rows(name: str, value: Any, layout: Layout, names: np.ndarray | None = No
         column = as_numbers(label, part, names)
         if column.size and shape not in (column.shape, column.shape[1:]):
             expected = f"of shape {('count', *shape)}" if shape else "one flat sequence"
-            raise ValueError(
-                f"{label} must be {expected}, but got shape {column.shape}. "
-                "To give several values per sample, describe one sample with like=."
-            )
+            remedy = "Give one column, or describe a sample of several values with like=."
+            if not layout.is_scalar:
+                remedy = "Give each sample the shape that like= has, with one sample to a row."
+            raise ValueError(f"{label} must be {expected}, but got shape {column.shape}. {remedy}")
         columns.append(column.reshape(-1, *shape))
     lengths = dict(zip(layout.leaf_names, map(len, columns), strict=True))
     if len(set(lengths.values())) > 1:
@@ -122,27 +122,40 @@ def as_rows(name: str, value: Any, layout: Layout, names: np.ndarray | None = No
     return np.asarray(layout.join(columns, (len(columns[0]),)))
 
 
+def refuse_tally(name: str, value: object, layout: Layout) -> None:
+    """`value_counts()` has the samples in its index, and its values would pass for samples."""
+    parts = value.values() if isinstance(value, Mapping) else [value] * layout.is_scalar
+    if any(map(is_tally, parts)) and not any(layout.shapes):
+        raise ValueError(
+            f"{name} look like the result of value_counts(), which holds counts and not samples. "
+            "Tell the column that you counted. If these are samples, pass .to_numpy()."
+        )
+
+
 def as_named_rows(
     name: str, value: object, layout: Layout, rows: object, names: np.ndarray
 ) -> np.ndarray:
     """`as_rows`, with one sample for each of `names`, which the user gave as `rows`."""
 
+    told = labels.Rows.given_as("the rows", rows, names)
+
     def in_order(column: object) -> Any:
-        return labels.match_named_rows(name, column, rows, names) if is_pandas(column) else column
+        return labels.by_index(name, column, told) if is_pandas(column) else column
 
     example = layout.treedef.unflatten(range(len(layout.shapes)))
     entries = example.keys() if isinstance(example, Mapping) else set()
     table = as_columns(name, value) if is_frame(value) or isinstance(value, Mapping) else None
     if table is not None and entries and table.keys() >= entries:
-        ids = [table.pop(key) for key in table.keys() - entries if len(table) == len(entries) + 1]
-        if ids and set(names.tolist()) & set(as_keys(ids[0]).tolist()):
-            places = {"id": as_keys(ids[0]), "place": np.arange(len(ids[0]))}
-            order = labels.match_named_rows(name, places, rows, names)
-            return as_rows(name, table, layout, places["id"])[order]
-        if not ids:
+        if len(others := table.keys() - entries) == 1:
+            ids = as_keys(table.pop(title := others.pop()))
+            if (keys.find(ids, names) >= 0).any():
+                return as_rows(name, table, layout, ids)[labels.order_of(name, title, ids, told)]
+        elif not others:
             value = jax.tree.map(in_order, table, is_leaf=lambda x: isinstance(x, list))
-    elif layout.is_scalar or not is_frame(value) or labels.index_of(value) is not None:
-        value = labels.match_named_rows(name, value, rows, names)
+    elif is_frame(value) and not layout.is_scalar:
+        value = in_order(value)
+    else:
+        value = labels.match(name, value, told)
     samples = as_rows(name, value, layout, names)
     if len(samples) != len(names):
         raise ValueError(f"Got {len(names):,} rows and {len(samples):,} values. Give one for each.")

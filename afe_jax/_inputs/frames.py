@@ -6,6 +6,8 @@ from typing import Any
 import narwhals.stable.v1 as nw
 import numpy as np
 
+_TALLIES = ("count", "proportion")
+
 
 def is_pandas(value: object) -> bool:
     """Whether `value` has an index."""
@@ -14,6 +16,20 @@ def is_pandas(value: object) -> bool:
 
 def is_frame(value: object) -> bool:
     return hasattr(type(value), "columns") or _has_fields(value)
+
+
+def is_tally(value: Any) -> bool:
+    """Whether `value` is what `value_counts()` gives, and not a column that has the same name."""
+    if is_frame(value):
+        return len(names := list(getattr(value, "columns", ()))) == 2 and names[1] in _TALLIES
+    if not is_pandas(value) or value.name not in _TALLIES or not value.index.is_unique:
+        return False
+    index = value.index
+    if type(index).__name__ == "RangeIndex" or index.dtype.kind in "Mm":
+        return False
+    may_be_rows = index.dtype.kind not in "bf" and index.name is None
+    is_full = np.array_equal(index, range(len(index)))  # rows in this order would be a RangeIndex
+    return value.is_monotonic_decreasing or is_full or not may_be_rows
 
 
 def as_columns(name: str, value: Any) -> Any:

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+LONG = 2.0**53  # from here on, a float stands for several integers
+
 
 def as_keys(labels: Any) -> np.ndarray:
     """Labels that NumPy has no type for, such as intervals and periods, become their text."""
@@ -28,15 +30,42 @@ def as_keys(labels: Any) -> np.ndarray:
 
     if all_are(datetime.timedelta | np.timedelta64):
         return np.array([getattr(item, "asm8", item) for item in items], "m8")
-    if all_are(numbers.Real | np.bool_) and (plain := np.array(items)).dtype != object:
+    if all_are(numbers.Real | np.bool_) and (plain := _as_exact(items)) is not None:
         return plain
     if all_are(datetime.date | np.datetime64) and not any(map(_has_time_zone, items)):
         return np.array([getattr(item, "asm8", item) for item in items], "M8")
     return np.array(items if all_are(str) else list(map(_as_text, items)), str)
 
 
+def _as_exact(items: list[Any]) -> np.ndarray | None:
+    """An array of these numbers, unless it would round an integer, as floats do to long ids."""
+    plain = np.array(items)
+    if plain.dtype.kind == "f" and (np.abs(plain) >= LONG).any():
+        whole = [int(item) for item in items if isinstance(item, numbers.Integral)]
+        if len(whole) == len(items) and (min(whole) >= 0 or max(whole) < 2**63):
+            return np.array(whole, np.int64 if max(whole) < 2**63 else np.uint64)
+        return None if any(abs(item) >= LONG for item in whole) else plain
+    return None if plain.dtype == object else plain
+
+
 def find(keys: np.ndarray, wanted: np.ndarray, sorter: np.ndarray | None = None) -> np.ndarray:
-    """The place in `keys` of each of `wanted`, or −1."""
+    """The place in `keys` of each of `wanted`, or −1. Text may be in another Unicode form."""
+    places = _find_equal(keys, wanted, sorter)
+    if keys.dtype.kind == wanted.dtype.kind == "U" and keys.size:
+        lost = np.flatnonzero(places < 0)
+        lost = lost[np.array([not text.isascii() for text in wanted[lost].tolist()], bool)]
+        if lost.size:
+            free = np.setdiff1d(np.arange(keys.size), places)
+            found = _find_equal(_composed(keys[free]), _composed(wanted[lost]), None)
+            places[lost[found >= 0]] = free[found[found >= 0]]
+    return places
+
+
+def _composed(texts: np.ndarray) -> np.ndarray:
+    return np.array([unicodedata.normalize("NFC", text) for text in texts.tolist()], str)
+
+
+def _find_equal(keys: np.ndarray, wanted: np.ndarray, sorter: np.ndarray | None) -> np.ndarray:
     if not (keys.size and wanted.size and _kind(keys) == _kind(wanted)):
         return np.full(wanted.size, -1)
     is_exact = np.ones(wanted.size, bool)
@@ -44,8 +73,10 @@ def find(keys: np.ndarray, wanted: np.ndarray, sorter: np.ndarray | None = None)
         # NumPy would compare them as floats, which cannot tell long ids apart.
         with np.errstate(invalid="ignore"):
             whole = wanted.astype(keys.dtype)
-        is_exact = (whole == wanted) & ((wanted.dtype.kind != "f") | (np.abs(wanted) < 2**53))
+        is_exact = (whole == wanted) & ((wanted.dtype.kind != "f") | (np.abs(wanted) < LONG))
         wanted = whole
+    elif keys.dtype.kind == "f" and wanted.dtype.kind in "iu":
+        is_exact = np.abs(wanted.astype(float)) < LONG
     sorter = np.argsort(keys, kind="stable") if sorter is None else sorter
     places = sorter[np.minimum(np.searchsorted(keys, wanted, sorter=sorter), keys.size - 1)]
     return np.where(is_exact & (keys[places] == wanted), places, -1)
@@ -84,6 +115,10 @@ def as_read(key: object) -> object:
 def show(key: np.generic) -> str:
     """A key as its owner would write it."""
     return str(key).replace("T", " ") if key.dtype.kind in "Mm" else repr(key.item())
+
+
+def some(labels: np.ndarray) -> str:
+    return ", ".join(map(str, labels[:5])) + (" and more" if len(labels) > 5 else "")
 
 
 def _kind(keys: np.ndarray) -> str:

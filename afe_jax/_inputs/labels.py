@@ -1,30 +1,66 @@
-"""The one rule for labelled data, which every entry point follows. docs/api.md states it.
+"""The one rule by which data meets its rows, at every entry point. docs/api.md states it.
 
-Data with labels of its own is matched by label, and data with none is read by position. Anything
-between is refused, or warned of where it may be right.
+Data with labels is matched by label, and data with none is read by position. A pandas index may be
+either, and only `_read_index` decides which.
 """
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from afe_jax._inputs import keys
 from afe_jax._inputs.checks import is_traced
-from afe_jax._inputs.frames import as_columns, is_frame, is_pandas
-from afe_jax._inputs.keys import as_keys
+from afe_jax._inputs.frames import as_columns, is_frame, is_pandas, is_tally
+from afe_jax._inputs.keys import as_keys, some
 from afe_jax._jaxpr.callers import warn
 from afe_jax._numerics.pytree import is_numeric_list
 
 _ARMS = "the arms"
-_BY_POSITION = "pass .to_numpy() to match by position"
+_BY_POSITION = "If it is in their order, pass .to_numpy()"
 _BY_LABEL = (
     "To have it matched to the arms by label, pass a pandas column: pd.Series(a_dict), or "
     "frame.set_index(its_labels).squeeze(). A frame whose labels are text is matched as it is."
 )
+_UNNAMED = (None, "", "index", "level_0")  # the last two are what reset_index calls row numbers
 _SHARE_ROUNDING = 0.006  # shares that were typed as whole percents
+
+
+class Rows(NamedTuple):
+    """What data is to be matched to: arms, items, or the rows that are being told."""
+
+    of: str  # what a message calls them
+    names: np.ndarray
+    is_numbered: bool = False  # whether the names are only their positions
+    index: Any = None  # of the pandas data that they came from
+    ids: Mapping[Any, Any] | None = None  # columns that may name them; None if any name will do
+
+    @staticmethod
+    def given_as(of: str, source: Any, names: np.ndarray) -> "Rows":
+        """The rows of a frame, a count, or a sequence of ids, whose names have been read."""
+        index = source.index if is_pandas(source) else None
+        if is_frame(source) or isinstance(source, int | np.integer):
+            ids = as_columns(of, source) if is_frame(source) else {}
+            return Rows(of, names, index_of(source) is None, index, ids)
+        title = getattr(source, "name", None)
+        return Rows(of, names, False, index, None if title in _UNNAMED else {title: names})
+
+    @staticmethod
+    def beside(of: str, column: Any) -> "Rows":
+        """The rows of a column of data, which only its index can name."""
+        if not is_pandas(column):
+            return Rows(of, np.arange(len(column)), True, None, {})
+        return Rows(of, as_keys(column.index), index_of(column) is None, column.index, {})
+
+    def named(self, title: object) -> np.ndarray | None:
+        """The rows' ids that go by this title, if there are any."""
+        ids = dict(self.ids or {}) | ({} if self.index is None else {self.index.name: self.index})
+        if title in _UNNAMED or title not in ids:
+            return None
+        column = as_keys(ids[title])
+        return column if np.unique(column).size == column.size else None
 
 
 def index_of(value: Any) -> Any:
@@ -32,57 +68,106 @@ def index_of(value: Any) -> Any:
     return value.index if is_pandas(value) and not _is_default(value.index) else None
 
 
-def match(
-    name: str,
-    value: Any,
-    labels: Any,
-    n: int | None = None,
-    *,
-    of: str = _ARMS,
-    whole: bool = False,
-) -> Any:
-    """`value` in the order of `labels`, or of the numbers below `n` if there are none.
+def match(name: str, value: Any, labels: Any, n: int | None = None, *, whole: bool = False) -> Any:
+    """`value` in the order of `labels`: `Rows`, the arms' labels, or None for n numbered arms.
 
     With `whole`, as in `args`, a dict or a frame of numbers is data in its own right, and no label
     may be left over, as shares would then be wrong.
     """
-    wanted = None if labels is None else as_keys(labels)
-    if (pairs := _as_pairs(name, value, wanted, n, whole)) is not None:
-        given, data = pairs
-        wanted = _or_numbers(wanted, n or len(given))
-        if (order := _order(name, given, wanted, data, of, whole)) is None:
-            raise ValueError(
-                f"{name} is labelled {_some(given)}, but {of} are {_some(wanted)}. Make the labels "
-                "the same."
-            )
+    if not (is_pandas(value) or is_frame(value) or isinstance(value, Mapping)):
+        return value
+    rows = _as_rows(labels, n)
+    if (pairs := _as_pairs(name, value, rows, whole)) is not None:
+        title, given, data = pairs
+        order = order_of(name, title, given, rows, data if whole else None)
         return [data[place] for place in order] if isinstance(data, list) else data[order]
-    if not is_pandas(value):
-        return value
-    if wanted is None:
-        _warn_if_unsorted(name, value.index, n, of)
-        return value
-    for axis, index in enumerate(value.axes):
-        if _is_default(index) and (axis or len(index) != len(wanted)):
-            continue
-        if _is_default(index) and not _holds(as_keys(index), wanted):
-            continue
-        is_strict = whole or (of == _ARMS and index.dtype.name != "category")
-        if is_strict and len(index) != len(wanted) and _is_per_row(index, len(wanted)):
-            continue
-        data = np.asarray(value).swapaxes(0, axis)
-        if (order := _order(name, as_keys(index), wanted, data, of, is_strict)) is not None:
-            value = value.take(order, axis=axis)
-        elif not axis and len(index) == len(wanted) > 1 and not _matches_columns(value, wanted):
-            warn(
-                f"{name} is read by position, as its index ({_some(as_keys(index))}) has none of "
-                f"the labels of {of} ({_some(wanted)}). Give it those labels, or {_BY_POSITION}."
+    if is_pandas(value):
+        return by_index(name, value, rows, whole)
+    columns = as_keys(value.columns if hasattr(value, "columns") else [])
+    if columns.size == rows.names.size and _holds(columns, rows.names):
+        if len(value) == columns.size and (columns != rows.names).any():
+            raise ValueError(
+                f"{name} has a column for each of {rows.of}, in another order, and no index to say "
+                f"whose its rows are. Put both in the order {some(rows.names)}."
             )
+        return value[columns[keys.find(columns, rows.names)].tolist()]
     return value
 
 
-def match_all(
-    name: str, tree: object, labels: object, n: int | None = None, sizes: object = None
-) -> Any:
+def by_index(name: str, value: Any, rows: Rows, whole: bool = False) -> Any:
+    """Pandas data in the order of `rows`. With `whole`, its columns may be by row too."""
+    for axis, index in enumerate(value.axes[: 1 + whole]):
+        is_by_row = len(index) == rows.names.size or _has_columns(value, rows)
+        if axis and (_is_default(index) or rows.is_numbered or not is_by_row):
+            continue
+        is_strict = whole or (rows.of == _ARMS and index.dtype.name != "category")
+        if is_strict and len(index) != rows.names.size and _is_per_row(index, rows.names.size):
+            continue
+        if (reading := _read_index(name, value, index, rows)) is None:
+            continue
+        data = np.asarray(value).swapaxes(0, axis) if is_strict else None
+        if (order := _order(name, *reading, rows.of, data)) is not None:
+            value = value.take(order, axis=axis)
+        elif not axis and len(index) == rows.names.size > 1 and not _has_columns(value, rows):
+            _warn_by_position(name, index, rows)
+    return value
+
+
+def _read_index(name: str, value: Any, index: Any, rows: Rows) -> tuple[Any, Any] | None:
+    """The labels that an index gives and those to find among them, or None to go by position."""
+    is_alike = rows.index is not None and index.names == rows.index.names
+    if is_alike and index.equals(rows.index):
+        return None  # columns of one frame
+    for title in index.names:
+        if (ids := rows.named(title)) is not None:
+            return as_keys(index.get_level_values(title)), ids
+
+    # Nothing says what the index is, so every way to read it must pair the rows alike.
+    given, count = as_keys(index), rows.names.size
+    meanings = [rows.names, *([as_keys(rows.index)] if is_alike and given.size == count else [])]
+    meanings = [wanted for wanted in meanings if _holds(given, wanted)]
+    orders = [keys.find(given, wanted) for wanted in meanings]
+    is_sorted_arms = rows.of == _ARMS and not rows.is_numbered and _is_rising(rows.names)
+    if _may_count_rows(index, rows) and not (is_sorted_arms and is_tally(value)):
+        if given.size != count or (_is_default(index) and not meanings):
+            return None
+        orders.append(np.arange(count))
+    if any((order != orders[0]).any() for order in orders):
+        raise ValueError(
+            f"The index of {name} ({some(given)}) may be row numbers or the labels of {rows.of} "
+            f"({some(rows.names)}), and the two would pair them differently. {_BY_POSITION}. If "
+            "the index holds their labels, pass .loc[labels].to_numpy()."
+        )
+    is_foreign = rows.index is not None and not is_alike  # as ids are, beside a default index
+    if rows.is_numbered and (is_foreign or not meanings or given.size != count):
+        if given.size == count and not (rows.index is None and index.is_monotonic_increasing):
+            _warn_by_position(name, index, rows)
+        return None
+    return given, meanings[0] if meanings else rows.names
+
+
+def _may_count_rows(index: Any, rows: Rows) -> bool:
+    """Whether it is a run of integers that is not known to be ids: 0, 1, …, or another's ids."""
+    if index.dtype.kind not in "iu" or not (len(index) and index.is_unique):
+        return False
+    is_run = int(index.max()) - int(index.min()) == len(index) - 1
+    if index.name in _UNNAMED:
+        return is_run and index.min() == 0
+    return is_run and rows.ids is not None and len(index) == rows.names.size
+
+
+def order_of(name: str, title: object, given: Any, rows: Rows, data: Any = None) -> np.ndarray:
+    """Where each row is among labels that were given as such, in a column of this title."""
+    wanted = rows.names if (ids := rows.named(title)) is None else ids
+    if (order := _order(name, given, wanted, rows.of, data)) is None:
+        raise ValueError(
+            f"{name} is labelled {some(given)}, but {rows.of} are {some(wanted)}. Make the labels "
+            "the same."
+        )
+    return order
+
+
+def match_all(name: str, tree: object, labels: object, n: int, sizes: object = None) -> Any:
     """Match each column in `args`. `sizes` are the rows of each arm, if they are known."""
 
     def one(leaf: object) -> Any:
@@ -114,66 +199,12 @@ def match_rows(name: str, value: Any, other_name: str, other: Any) -> Any:
     """`value`, in the order of the rows of `other`."""
     if not is_pandas(value) or np.shape(other)[:1] != (len(value),):
         return value
-    of = f"the rows of {other_name}"
-    if not is_pandas(other):
-        return match(name, value, None, len(value), of=of)
-    if value.index.equals(other.index):
-        return value
-    given, wanted = as_keys(value.index), as_keys(other.index)
-    if _holds(given, wanted) and other.index.is_unique:
-        return value.take(keys.find(given, wanted))
-    if _is_default(value.index) or _is_default(other.index):
-        return match(name, value, None, len(value), of=of)
-    if (keys.find(given, wanted) >= 0).any():
-        raise ValueError(
-            f"The indexes of {name} and {other_name} share rows, but cannot be matched one to one. "
-            f"Take both from one frame, or {_BY_POSITION}."
-        )
-    return match(name, value, wanted, of=of)
-
-
-def match_named_rows(name: str, value: Any, rows: Any, names: np.ndarray) -> Any:
-    """`value` in the order of `rows`, which the user gave and which name `names`."""
-    if is_pandas(value) and is_pandas(rows) and value.index.equals(rows.index):
-        return value  # two columns of one frame
-    of = "the rows"
-    if is_pandas(value) and len(value) == len(names) > 1:
-        given = as_keys(value.index)
-        is_by_name = _holds(given, names)
-        if is_pandas(rows) and _holds(given, places := as_keys(rows.index)):
-            if is_by_name and not np.array_equal(places, names):
-                raise ValueError(
-                    f"The index of {name} fits both the rows' names and the index of `rows`. Take "
-                    f"both from one frame, or {_BY_POSITION}."
-                )
-            return value.take(keys.find(given, places))
-        is_positional = _is_default(value.index) and not is_frame(value)
-        if is_positional and is_by_name and not np.array_equal(given, names):
-            warn(
-                f"{name} is read by position, but its index 0, 1, … also names the rows. If "
-                f"that is meant, pass {name}.loc[rows]; if not, {_BY_POSITION}."
-            )
-    if is_pandas(value) and _is_default(value.index) and value.ndim == 1:
-        return value
-    return match(name, value, names, of=of)
-
-
-def match_items(name: str, value: Any, items: Any, names: np.ndarray, whole: bool = False) -> Any:
-    """A column of `value` for each item. The user gave them as `items`, which name `names`."""
-    index = items.index if is_pandas(items) else None
-    if is_pandas(value) and len(value) == len(names):
-        if index is not None and value.index.equals(index):
-            return value  # columns of one frame
-        if index is not None and not _holds(as_keys(value.index), names):
-            names = as_keys(index)
-        if _is_default(value.index):
-            if _holds(as_keys(value.index), names) and (np.diff(names) < 0).any():
-                raise ValueError(
-                    f"The index of {name} is 0, 1, …, which may be positions or the items' names. "
-                    f"Take it from the items' own frame, or {_BY_POSITION}."
-                )
-            return value
-    return match(name, value, names, of="the items", whole=whole)
+    rows = Rows.beside(f"the rows of {other_name}", other)
+    if is_pandas(other):
+        return by_index(name, value, rows)
+    if not value.index.is_monotonic_increasing:  # an array's rows have no labels to match
+        _warn_by_position(name, value.index, rows)
+    return value
 
 
 def match_arm_numbers(name: str, value: Any, n: int) -> Any:
@@ -187,35 +218,14 @@ def match_arm_numbers(name: str, value: Any, n: int) -> Any:
     return match(name, value, arms)
 
 
-def is_by_arm(value: object, labels: object) -> bool:
-    """Whether `value` is one column that has the arms' labels."""
+def is_by_arm(value: Any, labels: object, n: int) -> bool:
+    """Whether `value` is one column that has the arms' labels, or the index of their frame."""
     if isinstance(value, Mapping):
         return True
-    index = index_of(value)
-    return index is not None and labels is not None and _holds(as_keys(index), as_keys(labels))
-
-
-def match_values(name: str, matrix: Any, names: list[str]) -> Any:
-    """A matrix over a sample's values, in the order of their `names` if it is a frame of those."""
-    if not is_frame(matrix) or names[0].startswith("["):
-        return matrix
-    columns = [str(column) for column in matrix.columns]
-    if sorted(columns) != sorted(names):
-        raise ValueError(f"{name} must have the columns {names}, but has {columns}.")
-    index = index_of(matrix)
-    rows = columns if index is None else [str(row) for row in index]
-    if sorted(rows) != sorted(names):
-        raise ValueError(f"{name} must have the rows {names}, but has {rows}.")
-    return np.asarray(matrix)[np.ix_([*map(rows.index, names)], [*map(columns.index, names)])]
-
-
-def warn_if_plain(name: str, matrix: object, names: list[str], is_sorted: bool) -> None:
-    """A matrix with no names follows a dict's sorted keys, which the user's columns may not."""
-    if not is_sorted and not is_frame(matrix):
-        warn(
-            f"{name} is read in the sorted order {names}, not in that of the columns. Give it as "
-            "a frame with their names, as frame.cov() does, or sort the columns."
-        )
+    if (index := index_of(value)) is None or labels is None:
+        return False
+    rows = _as_rows(labels, n)
+    return index.equals(rows.index) or _holds(as_keys(index), rows.names)
 
 
 def first_column(tree: object) -> Any:
@@ -232,35 +242,45 @@ def align(name: str, tree: object) -> Any:
     return {key: matched[key] for key in tree} if isinstance(tree, dict) else matched
 
 
-def _as_pairs(
-    name: str, value: object, wanted: np.ndarray | None, n: int | None, whole: bool
-) -> tuple[np.ndarray, Any] | None:
-    """The labels and the data of a dict, or of a frame with a column of each."""
-    if whole and not is_frame(value):
-        return None
-    columns = as_columns(name, value) if is_frame(value) else value
-    if not isinstance(columns, Mapping) or (is_pandas(value) and is_by_arm(value, wanted)):
-        return None
-    is_pair = len(columns) == 2 and not is_traced(dict(columns))
-    if is_pair and all(np.ndim(column) == 1 for column in columns.values()):
-        parts = list(columns.values())
-        given = list(map(as_keys, parts))
-        is_text = [part.dtype.kind not in "biuf" for part in given]
-        known = _or_numbers(wanted, n or len(given[0]))
-        found = [np.count_nonzero(keys.find(part, known) >= 0) for part in given]
-        if whole and (wanted is None or sum(is_text) != 1):
-            return None
-        label = int((found[1], is_text[1]) > (found[0], is_text[0]))
-        label = is_text.index(True) if whole else label
-        if found[label] or is_text[label]:
-            return given[label], np.asarray(parts[1 - label])
-    return None if is_frame(value) else (as_keys(columns.keys()), list(columns.values()))
+def _as_rows(labels: Any, n: int | None) -> Rows:
+    if labels is None:
+        return Rows(_ARMS, np.arange(n or 0), True, None, {})
+    return labels if isinstance(labels, Rows) else Rows(_ARMS, as_keys(labels))
 
 
-def _order(
-    name: str, given: np.ndarray, wanted: np.ndarray, data: Any, of: str, is_strict: bool
-) -> np.ndarray | None:
-    """Where each wanted label is; None if the labels have nothing to do with those wanted."""
+def _as_pairs(name: str, value: Any, rows: Rows, whole: bool) -> tuple[Any, Any, Any] | None:
+    """The title, labels and data of a dict, or of a table with a column of each."""
+    if not is_frame(value) and (whole or is_pandas(value)):
+        return None
+    table = as_columns(name, value) if is_frame(value) else value
+    by_key = None if is_frame(value) else (None, as_keys(table.keys()), list(table.values()))
+    if len(table) != 2 or is_traced(dict(table)) or any(np.ndim(x) != 1 for x in table.values()):
+        return by_key
+    parts = {title: as_keys(column) for title, column in table.items()}
+    is_text = [part.dtype.kind not in "biuf" for part in parts.values()]
+    if (by_key and _holds(by_key[1], rows.names)) or (whole and sum(is_text) != 1):
+        return by_key
+    if whole and rows.of == _ARMS and rows.is_numbered:
+        return None
+
+    def evidence(title: object) -> tuple[bool, int, bool, bool]:
+        ids, kind = rows.named(title), parts[title].dtype.kind
+        found = keys.find(parts[title], rows.names if ids is None else ids) >= 0
+        return kind not in "biuf" and whole, found.sum(), kind not in "bf", ids is not None
+
+    other, title = sorted(parts, key=evidence)
+    if not evidence(title)[1] and parts[title].dtype.kind in "biuf":
+        return by_key
+    if evidence(title) == evidence(other):
+        raise ValueError(
+            f"Either column of {name} may hold the labels of {rows.of}. Give it as "
+            "dict(zip(labels, values))."
+        )
+    return title, parts[title], np.asarray(table[other])
+
+
+def _order(name: str, given: Any, wanted: Any, of: str, data: Any) -> np.ndarray | None:
+    """Where each wanted label is, or None if none is there. Any `data` left over must be empty."""
     places = keys.find(given, wanted)
     if (places < 0).all():
         if not {*map(keys.as_read, wanted)} <= {*map(keys.as_read, given)} or not wanted.size:
@@ -272,16 +292,16 @@ def _order(
     others = np.setdiff1d(np.arange(given.size), places)
     repeats = others[keys.find(wanted, given[others]) >= 0]
     if (places < 0).any():
-        fault = f"lacks {_some(wanted[places < 0])}"
+        fault = f"lacks {some(wanted[places < 0])}"
     elif repeats.size:
-        fault = f"repeats {_some(given[repeats])}"
-    elif is_strict and others.size and not _is_empty(data[others]):
-        fault = f"also has {_some(given[others])}"
+        fault = f"repeats {some(given[repeats])}"
+    elif data is not None and others.size and not _is_empty(data[others]):
+        fault = f"also has {some(given[others])}"
     else:
         return places
     raise ValueError(
-        f"The index of {name} holds labels of {of}, but {fault}. Give one entry for each, as with "
-        f".loc[labels], or {_BY_POSITION}."
+        f"{name} has labels of {of}, but {fault}. Give one entry for each, and no others. If those "
+        "are only row numbers, and it is in their order, pass an array of its values."
     )
 
 
@@ -306,12 +326,16 @@ def _is_by_label(value: object, labels: object) -> bool:
     return first.dtype.kind in "biuf" and first.size > 1 and _holds(first, as_keys(labels))
 
 
-def _matches_columns(value: Any, wanted: np.ndarray) -> bool:
-    return value.ndim == 2 and _holds(as_keys(value.columns), wanted)
+def _has_columns(value: Any, rows: Rows) -> bool:
+    return value.ndim == 2 and _holds(as_keys(value.columns), rows.names)
 
 
 def _holds(given: np.ndarray, wanted: np.ndarray) -> bool:
     return bool((keys.find(given, wanted) >= 0).all())
+
+
+def _is_rising(names: np.ndarray) -> bool:
+    return bool((names[1:] > names[:-1]).all())
 
 
 def _is_default(index: Any) -> bool:
@@ -319,16 +343,11 @@ def _is_default(index: Any) -> bool:
     return is_counting and index.name is None
 
 
-def _or_numbers(labels: np.ndarray | None, n: int) -> np.ndarray:
-    return np.arange(n) if labels is None else labels
-
-
-def _warn_if_unsorted(name: str, index: Any, n: int | None, of: str) -> None:
-    if len(index) == (n or len(index)) and not index.is_monotonic_increasing:
-        warn(
-            f"{name} is read by position, as {of} have no labels, but its index is not in order. "
-            f"If {of} are in the order of that index, pass .sort_index(); if not, .to_numpy()."
-        )
+def _warn_by_position(name: str, index: Any, rows: Rows) -> None:
+    warn(
+        f"{name} is read by position, as its index ({some(as_keys(index))}) does not name "
+        f"{rows.of}. {_BY_POSITION}. If not, put it in their order first, as with .sort_index()."
+    )
 
 
 def _warn_if_reordered(name: str, value: Any, sizes: Any) -> None:
@@ -348,7 +367,3 @@ def _warn_if_reordered(name: str, value: Any, sizes: Any) -> None:
             "position. Give it with its labels, as a pandas column or a frame of labels and "
             "numbers, or in the arms' order, which is by sorted label."
         )
-
-
-def _some(labels: np.ndarray) -> str:
-    return ", ".join(map(str, labels[:5])) + (" and more" if len(labels) > 5 else "")

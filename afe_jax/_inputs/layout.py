@@ -25,6 +25,8 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     # Whether the user gave a dict's entries in the order in which they are flattened.
     was_sorted: bool = dataclasses.field(default=True, compare=False)
+    # For each array among the leaves, the names that the first frame gave its entries.
+    columns: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict, compare=False)
 
     @staticmethod
     def of(tree: object, leading: int = 0) -> "Layout":

@@ -14,6 +14,7 @@ from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.pytree import is_numeric_list
 
 _ONE_OR_ALL = "Give one number, or one for each entry, in the same structure."
+_AS_COLUMN = "Write one number per row as np.asarray(values)[:, None]."
 
 
 def as_parameter(name: str, value: object, holds: Callable[[Array], Array] = checks.finite) -> Any:
@@ -48,7 +49,7 @@ def broadcast_parameter(
         sample.leaf_names, sample.shapes, _parts(name, value, sample), strict=True
     ):
         label = f"{name}[{leaf!r}]" if leaf and part is not value else name
-        is_by_arm, is_table = labels.is_by_arm(part, arm_labels), columns.is_frame(part)
+        is_by_arm, is_table = labels.is_by_arm(part, arm_labels, n), columns.is_frame(part)
         part = checks.as_float(label, labels.match(label, part, arm_labels, n, whole=is_table))
         if is_by_arm and part.ndim == 1:
             part = part.reshape(n, *[1] * len(shape))
@@ -102,7 +103,7 @@ def _broadcast(name: str, value: Array, shape: tuple[int, ...], target: str) -> 
         return np.broadcast_to(value, shape).copy()
     except ValueError:
         is_per_row = len(shape) > 1 and value.shape == shape[:1]
-        remedy = "Write one number per row as values[:, None]." if is_per_row else _ONE_OR_ALL
+        remedy = _AS_COLUMN if is_per_row else _ONE_OR_ALL
         raise ValueError(
             f"{name} must broadcast against {target}, of shape {shape}, but has shape "
             f"{value.shape}. {remedy}"

@@ -7,7 +7,7 @@ import numpy as np
 from afe_jax._inputs.cells import name_row
 from afe_jax._inputs.columns import row_names
 from afe_jax._inputs.frames import is_pandas
-from afe_jax._inputs.keys import as_keys, as_printed
+from afe_jax._inputs.keys import LONG, as_keys, as_printed
 from afe_jax._jaxpr.callers import warn
 
 MAX_ROWS = 2**31 - 1
@@ -23,16 +23,16 @@ def group_rows(arms: object, name: str = "arms") -> tuple[np.ndarray, np.ndarray
             f"{name} mixes labels that cannot be sorted together. Convert them all to strings."
         ) from None
     if labels.dtype.kind == "U":
-        _warn_of_twins(labels.tolist())
+        _warn_of_twins(name, labels.tolist())
     return labels, arm_of_row, sizes
 
 
-def _warn_of_twins(labels: list[str]) -> None:
+def _warn_of_twins(name: str, labels: list[str]) -> None:
     seen: dict[str, str] = {}
     for label in labels:
         if (twin := seen.setdefault(as_printed(label), label)) != label:
             warn(
-                f"arms has the labels {twin!a} and {label!a}, which look alike but are two arms. "
+                f"{name} has the labels {twin!a} and {label!a}, which look alike but differ. "
                 'If they are one, clean the column, as with .str.normalize("NFKC").str.strip().'
             )
             return
@@ -80,13 +80,18 @@ def refuse_rows(
 
 def name_rows(column: Any, count: int) -> np.ndarray:
     """The names of a column's rows: its index if it has one, and else their positions."""
-    remedy = "Call .reset_index() on the frame first."
+    remedy = "Call .reset_index(drop=True) on it, and use the row numbers that this gives."
     return as_names("The index", column.index, remedy) if is_pandas(column) else np.arange(count)
 
 
 def as_names(name: str, given: object, remedy: str) -> np.ndarray:
     """Names that a file can hold, and that find the user's own rows again."""
-    names = as_keys(given)
+    names = as_keys(given).copy()  # the user may go on to sort or shuffle theirs
+    if names.dtype.kind == "f" and (np.abs(names) >= LONG).any():
+        raise ValueError(
+            f"{name} has ids that are too long for floats, so they may have been rounded. Read "
+            "them again as integers or as text."
+        )
     is_text = names.dtype.kind == "U" and names.ndim == 1
     is_changed = is_text and not all(isinstance(item, str) for item in np.asarray(given, object))
     if (
@@ -96,7 +101,7 @@ def as_names(name: str, given: object, remedy: str) -> np.ndarray:
         or len(np.unique(names)) < len(names)
     ):
         raise ValueError(
-            f"{name} must name each row once, by a number, a string or a date without a time "
-            f"zone. {remedy}"
+            f"{name} must name each row once, by a number of at most 64 bits, a string or a date "
+            f"without a time zone. {remedy}"
         )
     return names

@@ -56,6 +56,7 @@ class Problem(Node):
         self.sample = oracle.sample_layout()
         check_size(self.n, self.sample)
         arm_labels = oracle.arm_labels()
+        args = oracle.with_named_columns(args)
         args = labels.match_all("args", args, arm_labels, self.n, oracle.sizes)
         with labels.explaining(args, arm_labels, self.n):
             self.f = bind(f, self.n, args, self.sample)

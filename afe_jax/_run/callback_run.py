@@ -144,7 +144,7 @@ class CallbackRun:
             # The worker itself was interrupted, so this call has nothing to give.
             self.started.popleft()
             raise outcome.exception()  # type: ignore[misc]
-        samples = summaries.as_samples(problem, arm, outcome.result())
+        samples = summaries.as_samples(problem, arm, self.oracle.in_order(outcome.result()))
         if len(samples) != count:
             raise ValueError(
                 f"sample returned {len(samples):,} samples for arm {arm}, where {count:,} were "

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from afe_jax._inputs import checks, columns, keys, labels
+from afe_jax._inputs import checks, columns, keys
 from afe_jax._inputs.layout import Layout
+from afe_jax._inputs.names import match_values, warn_if_plain
 from afe_jax._inputs.units import SQUARABLE
 from afe_jax._numerics.moments import Moments
 from afe_jax._problem.problem import Problem
@@ -117,8 +118,8 @@ def from_summary(problem: Problem, arm: int, count: int, mean: Any, variance: An
     else:
         name, size = f"The variance of arm {arm}", problem.sample.size
         if not problem.sample.is_scalar and np.shape(variance) == (size, size):
-            labels.warn_if_plain(name, variance, problem.sample.names, is_sorted)
-            matrix = as_covariance(labels.match_values(name, variance, problem.sample.names), name)
+            warn_if_plain(name, variance, problem.sample.names, is_sorted)
+            matrix = as_covariance(match_values(name, variance, problem.sample.names), name)
             _check_variance(problem, arm, count, reported, matrix.diagonal())
             squares = in_units(in_units(matrix)) * (count - 1)
             return Summary(count, mean, squares, mean * np.nan, mean * np.nan)

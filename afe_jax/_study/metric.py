@@ -9,11 +9,12 @@ import numpy as np
 
 from afe_jax._inputs import columns, labels
 from afe_jax._inputs.frames import is_frame
+from afe_jax._inputs.names import in_order
 from afe_jax._inputs.prior import as_prior, check_count
 from afe_jax._inputs.rows import as_names, name_rows
 from afe_jax._numerics.pytree import is_numeric_list
 from afe_jax._study.settings import Settings
-from afe_jax.noise.base import for_arms
+from afe_jax.noise.base import as_noise, for_arms
 
 
 def name_items(items: Any) -> np.ndarray:
@@ -33,30 +34,37 @@ def name_items(items: Any) -> np.ndarray:
 
 def by_item(name: str, tree: object, items: object, names: np.ndarray) -> Any:
     """Each column of a pytree in the items' order, and from then on by position."""
-    in_order = partial(_in_order, name, items=items, names=names, whole=True)
-    return jax.tree.map(in_order, tree, is_leaf=is_numeric_list)
+    rows = labels.Rows.given_as("the items", items, names)
+    return jax.tree.map(partial(_in_order, name, rows, True), tree, is_leaf=is_numeric_list)
 
 
 def for_items(
     settings: Settings, items: object, names: np.ndarray, predictions: object, groups: object
 ) -> Settings:
-    n, sample = settings.n, settings.sample
-    index = labels.index_of(items)
-    noise = for_arms(settings.noise, n, sample, names if index is None else index)
-    column = partial(_in_order, items=items, names=names, whole=False)
+    predictions, sample = in_order("predictions", predictions, settings.sample)
+    settings = with_named_columns(settings._replace(sample=sample))
+    n, rows = settings.n, labels.Rows.given_as("the items", items, names)
+    noise = for_arms(settings.noise, n, sample, rows)
     if sample.is_scalar:
-        predictions = column("predictions", predictions)
+        predictions = _in_order("predictions", rows, False, predictions)
     else:
         predictions = by_item("predictions", predictions, items, names)
-    limits = noise.flat(n, sample).limits()
+    groups, limits = _in_order("groups", rows, False, groups), noise.flat(n, sample).limits()
     return settings._replace(
         noise=noise,
-        prior=as_prior(predictions, column("groups", groups), sample, limits, names),
+        prior=as_prior(predictions, groups, sample, limits, names),
         args=by_item("args", settings.args, items, names),
-        costs=column("costs", settings.costs),
+        costs=_in_order("costs", rows, False, settings.costs),
     )
 
 
-def _in_order(name: str, value: object, items: object, names: np.ndarray, whole: bool) -> Any:
-    column = labels.match_items(name, value, items, names, whole)
+def with_named_columns(settings: Settings) -> Settings:
+    """With the frames in `args` and in the noise put in the order of a sample's columns."""
+    args, sample = in_order("args", settings.args, settings.sample, settings.n, is_free=True)
+    noise, sample = as_noise(settings.noise).with_named_columns(settings.n, sample)
+    return settings._replace(args=args, noise=noise, sample=sample)
+
+
+def _in_order(name: str, rows: labels.Rows, whole: bool, value: object) -> Any:
+    column = labels.match(name, value, rows, whole=whole)
     return column if labels.index_of(column) is None else column.reset_index(drop=True)

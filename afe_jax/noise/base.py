@@ -6,8 +6,10 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy.typing as npt
 
 from afe_jax._inputs import checks
-from afe_jax._inputs.labels import first_column
+from afe_jax._inputs.frames import is_frame
+from afe_jax._inputs.labels import Rows, first_column
 from afe_jax._inputs.layout import Layout
+from afe_jax._inputs.names import in_order
 from afe_jax._inputs.parameters import as_parameter, broadcast_parameter
 from afe_jax._numerics.arrays import Array, Flag
 from afe_jax._numerics.moments import Moments
@@ -15,7 +17,7 @@ from afe_jax._numerics.pytree import Static, updated
 from afe_jax.noise.concentration import Concentration
 
 Parameter = npt.ArrayLike | dict[str, "Parameter"]  # what broadcasts against μ
-Labels = npt.NDArray | None  # of the arms
+Labels = npt.NDArray | Rows | None  # of the arms
 Model = TypeVar("Model", bound="Noise")
 
 
@@ -33,9 +35,17 @@ class Shaping(Concentration):
         return True
 
     def keep_given(self, **given: Parameter | None) -> None:
-        """Remember pandas data, which only the arms' labels can put in order."""
-        if labelled := {name: x for name, x in given.items() if first_column(x) is not None}:
+        """Remember pandas data and frames, which only the arms' labels can put in order."""
+        labelled = {k: x for k, x in given.items() if is_frame(x) or first_column(x) is not None}
+        if labelled:
             self._given = Static(copy.deepcopy(labelled))
+
+    def with_named_columns(self, n: int, sample: Layout) -> tuple[Self, Layout]:
+        """With its pandas data in the order of a sample's columns, whose names it may fix."""
+        given = dict(vars(self).get("_given", Static({})).value)
+        for name in given:
+            given[name], sample = in_order(name, given[name], sample, n)
+        return updated(self, _given=Static(given)) if given else self, sample
 
     def shaped(self, n: int, sample: Layout, labels: Labels = None) -> Self:
         """The model with every parameter shaped like μ."""

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from afe_jax._inputs import checks
-from afe_jax._inputs.labels import match_values, warn_if_plain
 from afe_jax._inputs.layout import Layout
+from afe_jax._inputs.names import match_values, warn_if_plain
 from afe_jax._numerics.arrays import Array, Flag, Numeric, outer, over_values, quadratic_form, times
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.pytree import Static, updated

@@ -98,6 +98,10 @@ class Oracle(Node):
     def arm_labels(self) -> np.ndarray | None:
         return None if self._labels is None else self._labels.array
 
+    def with_named_columns(self, args: object) -> object:
+        """f's `args`, with any columns that name a sample's values in the order of those."""
+        return args
+
     def prior(self) -> Prior | None:
         """What is believed of the arms, if each is one item."""
         return self._prior
@@ -142,7 +146,7 @@ class Labels:
     """The arms' labels as static pytree data, which must be hashable."""
 
     def __init__(self, labels: object) -> None:
-        self.array = np.asarray(labels)
+        self.array = np.array(labels)
 
     @staticmethod
     def of(column: object) -> "Labels | None":

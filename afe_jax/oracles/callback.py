@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 
-from afe_jax._inputs import checks, columns
+from afe_jax._inputs import checks, columns, names
+from afe_jax._inputs.layout import Layout
 from afe_jax._numerics.arrays import Array
-from afe_jax.noise.base import Noise, for_arms
+from afe_jax.noise.base import Noise, as_noise, for_arms
 from afe_jax.oracles.base import Batch, Oracle
 from afe_jax.result import Result
 
@@ -42,6 +43,7 @@ class Callback(Oracle):
 
     static = (*Oracle.static, "sample", "max_batch", "progress", "executor", "whole_round", "_run")
     pull_limit = 1e9
+    _layout: Layout
 
     def __init__(
         self,
@@ -71,6 +73,7 @@ class Callback(Oracle):
         self.executor, self.whole_round = executor, bool(whole_round)
         self.n = checks.as_count("n", n)
         self._layout = columns.as_example("like", like)
+        noise, self._layout = as_noise(noise).with_named_columns(self.n, self._layout)
         self.noise = for_arms(noise, self.n, self._layout)
         self.max_batch = checks.as_count("max_batch", max_batch)
         self.progress = bool(progress)
@@ -95,6 +98,16 @@ class Callback(Oracle):
     ) -> Result:
         """Go on to a new goal or budget, as `Study.refine` does, and finish the run."""
         return self._latest_run().refine(epsilon=epsilon, rtol=rtol, tau=tau, max_pulls=max_pulls)
+
+    def with_named_columns(self, args: object) -> object:
+        args, self._layout = names.in_order("args", args, self._layout, self.n, is_free=True)
+        return args
+
+    def in_order(self, samples: object) -> object:
+        """What `sample` returned, with its named columns in the order of the first frame's."""
+        if not self._layout.is_scalar:
+            samples, self._layout = names.in_order("What sample returned", samples, self._layout)
+        return samples
 
     def start(self, run: object) -> Result:
         """Make `run` the latest, and finish it."""

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._inputs import checks, columns, labels
+from afe_jax._inputs import checks, columns, labels, names
 from afe_jax._inputs.layout import SCALAR, Layout, check_size
 from afe_jax._inputs.parameters import as_parameter
 from afe_jax._numerics import samplers
@@ -43,10 +43,10 @@ class Gaussian(Oracle):
         if covariance is not None:
             if not (isinstance(scale, int | float) and scale == 1):
                 raise ValueError("Give scale or covariance, and leave out the other.")
-            labels.warn_if_plain(
+            names.warn_if_plain(
                 "covariance", covariance, self._layout.names, columns.is_sorted(means)
             )
-            covariance = labels.match_values("covariance", covariance, self._layout.names)
+            covariance = names.match_values("covariance", covariance, self._layout.names)
         known = SubGaussian(scale, covariance=covariance)
         known = known.shaped(self.n, self._layout, self.arm_labels())
         self.scale = known.scale

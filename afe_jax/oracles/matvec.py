@@ -28,7 +28,7 @@ class MatVec(FiniteOracle):
     _layout = SCALAR
 
     def __init__(self, A: Any, x: Any, noise: Noise, *, shared_order: bool = False) -> None:
-        if hasattr(A, "iloc"):
+        if hasattr(A, "columns"):
             x = labels.match("x", x, A.columns)
         self._labels = Labels.of(A)
         self.x = jnp.asarray(checks.as_vector("x", x))

@@ -21,7 +21,7 @@ class Population(FiniteOracle):
         values: a number per row, as a list, an array or a column. For several values per row, a
             2-D array, a dict of columns, or a pandas or polars frame, which makes μ a dict.
         arms: a label per row: strings, integers or a categorical column. If it and `values` are
-            both pandas data, their rows are matched by index.
+            both pandas data, their rows are matched by an index of ids.
         noise: by default `Bounded` by each arm's least and greatest value. To rehearse a study
             whose values are not known in advance, declare the range that you would know.
 

@@ -138,7 +138,7 @@ def test_a_call_that_does_not_fit_the_table_is_explained(f, options, error, mess
         (lambda: afe.Study(jnp.sum, 2, Bounded(), like=np.ones(300), rtol=1), "but has 300"),
         (lambda: afe.theory.gain(lambda mu: jnp.zeros(10**9) + mu, [1]), "1 to 1,024 outputs"),
         (lambda: afe.theory.gain(lambda mu: mu[:1000], np.ones(10**6)), "need arrays of over"),
-        (lambda: Gaussian(np.ones((3, 2)), [1, 2, 3]), r"values\[:, None\]"),
+        (lambda: Gaussian(np.ones((3, 2)), [1, 2, 3]), r"\(values\)\[:, None\]"),
         (lambda: Gaussian(np.ones((3, 2)), covariance=np.eye(3)), r"shape \(3, 2, 2\)"),
         (lambda: Gaussian(np.ones((3, 2)), covariance=[[1, 2], [2, 1]]), "semidefinite"),
         (lambda: Gaussian(np.ones((3, 2)), 2, covariance=np.eye(2)), "leave out the other"),
@@ -159,7 +159,7 @@ ROWS = [[1, 1.5], [0, 2], [0, 3], [0, 4]]
     [
         *((table, ROWS) for table in TABLES.values()),
         (iter(TABLES["records"]), ROWS),
-        ({"y": FRAME["y"], "x": FRAME["x"][::-1]}, ROWS),
+        ({"y": FRAME["y"].rename(str), "x": FRAME["x"].rename(str)[::-1]}, ROWS),
         (FRAME.iloc[0], ROWS[:1]),
         (TABLES["records"][0], ROWS[:1]),
         (FRAME[:0], []),

@@ -59,10 +59,16 @@ def test_row_numbers_are_not_taken_for_integer_labels():
     assert labels.match("weights", pd.Series([7, 8, 9]), np.array([1, 2, 3])).tolist() == [7, 8, 9]
 
 
-def test_a_default_index_meets_arms_that_were_sorted_out_of_it():
+def test_row_numbers_never_reorder_data_and_both_remedies_work():
     frame = pd.DataFrame({"mean": [3.0, 1.0, 2.0], "scale": [0.3, 0.1, 0.2]})
-    oracle = Gaussian(frame["mean"].sort_values(), frame["scale"])
-    assert oracle.means.tolist() == [1, 2, 3] and oracle.scale.tolist() == [0.1, 0.2, 0.3]
+    ranked = frame.sort_values("mean")
+    renumbered = ranked["scale"].reset_index(drop=True)
+    for ambiguous in (frame["scale"], renumbered):
+        with pytest.raises(ValueError, match="may be row numbers"):
+            Gaussian(ranked["mean"], ambiguous)
+    by_label = frame["scale"].loc[ranked.index].to_numpy()
+    for scale in (ranked["scale"], renumbered.to_numpy(), by_label):
+        assert Gaussian(ranked["mean"], scale).scale.tolist() == [0.1, 0.2, 0.3]
 
 
 @pytest.mark.parametrize(
@@ -70,7 +76,7 @@ def test_a_default_index_meets_arms_that_were_sorted_out_of_it():
     [("ab", "lacks c"), ("abcd", "also has d"), ("abC", "lacks c"), ("aab", "lacks c")],
 )
 def test_a_partial_match_is_refused(index, fault):
-    with pytest.raises(ValueError, match=f"index of weights .* {fault}"):
+    with pytest.raises(ValueError, match=f"weights has labels of the arms, but {fault}"):
         labels.match("weights", pd.Series(1.0, list(index)), ARMS)
 
 
@@ -89,14 +95,16 @@ def test_labels_that_look_alike_warn(twin):
         assert Population([1, 2], ["caf\u00e9", twin]).n == 2
 
 
-def test_a_shuffled_index_with_unlabelled_arms_warns():
+def test_arms_with_no_labels_do_not_guess_at_an_index():
     with pytest.warns(UserWarning, match="sort_index"):
+        afe.theory.gain(jnp.dot, [1, 1, 1], args=(BACKWARDS,))
+    with pytest.raises(ValueError, match="may be row numbers"):
         afe.theory.gain(jnp.dot, [1, 1, 1], args=(pd.Series([1, 2, 3], [2, 0, 1]),))
 
 
 def test_both_axes_of_a_frame_and_nested_args_are_matched():
     frame = pd.DataFrame(np.outer(BACKWARDS, [1, 2, 3]), BACKWARDS.index, ["b", "c", "a"])
-    matched = labels.match_all("args", ({"pair": frame, "list": [BACKWARDS]},), ARMS)[0]
+    matched = labels.match_all("args", ({"pair": frame, "list": [BACKWARDS]},), ARMS, 3)[0]
     assert matched["pair"].to_numpy().tolist() == np.outer([10, 20, 30], [3, 1, 2]).tolist()
     assert matched["list"][0].tolist() == [10, 20, 30]
 
@@ -144,12 +152,12 @@ def test_a_covariance_meets_its_values_by_name():
 
 
 def test_the_rows_of_values_and_arms_are_matched_by_index():
-    rows = pd.DataFrame({"x": CODES, "arm": ARMS[CODES]})
+    rows = pd.DataFrame({"x": CODES, "arm": ARMS[CODES]}, list("uvwxyz"))
     for values in (rows["x"].sort_values(), {"x": rows["x"][::-1]}, rows[["x"]][::-1]):
         noise = Population(values, rows["arm"]).noise
         ends = [end["x"] if isinstance(end, dict) else end for end in (noise.low, noise.high)]
         assert np.array(ends).tolist() == [[0, 1, 2]] * 2
-    with pytest.raises(ValueError, match="cannot be matched one to one"):
+    with pytest.raises(ValueError, match="lacks y"):
         Population(rows["x"].iloc[[1, 2, 3]], rows["arm"].iloc[[2, 3, 4]])
 
 

@@ -71,7 +71,7 @@ def test_columns_meet_their_items_in_any_order():
     frame = pl.DataFrame({"score": MAIL.score.to_numpy()})
     by_place = new_study(frame, frame["score"], frame["score"] > 0.5).ask_rows()
     assert MAIL.index[by_place].tolist() == asked.tolist()
-    with pytest.raises(ValueError, match="positions or the items' names"):
+    with pytest.raises(ValueError, match="may be row numbers"):
         new_study(MAIL.reset_index()[::-1], pd.Series(MAIL.score.to_numpy()), FLAGGED.to_numpy())
 
 

@@ -1,7 +1,6 @@
 """Answers as they come back from people: in any order and type, twice, late or never."""
 
 import collections
-import copy
 import datetime
 import io
 import pickle
@@ -39,7 +38,7 @@ def sheet_of(rows, **columns):
 
 TELLS = {
     "columns of a sorted sheet": lambda s: (s.row, s.answer),
-    "columns sorted apart": lambda s: (s.row, s.answer.sort_index()),
+    "columns sorted apart": lambda s: (s.row.rename(str), s.answer.sort_index().rename(str)),
     "a column by row": lambda s: (s.row.tolist(), s.set_index("row").answer.sort_index()),
     "a dict by row": lambda s: (s.row.to_numpy(), dict(s.to_numpy()[::-1])),
     "a frame of two columns": lambda s: (np.sort(s.row), s),
@@ -62,11 +61,10 @@ def test_an_index_that_may_mean_two_things_is_never_guessed_at():
     rows = study.ask_rows()
     with pytest.raises(ValueError, match="another type"):
         study.tell_rows(rows, pd.Series(VALUES, map(str, range(COUNT))))
-    with pytest.raises(ValueError, match="fits both"):
-        study.tell_rows(pd.Series(rows), pd.Series(VALUES)[::-1])
-    with pytest.warns(UserWarning, match="also names the rows"):
-        copy.copy(study).tell_rows(rows, pd.Series(VALUES))
-    with pytest.warns(UserWarning, match="none of the labels"):
+    for given in [(pd.Series(rows), pd.Series(VALUES)[::-1]), (rows, pd.Series(VALUES))]:
+        with pytest.raises(ValueError, match="may be row numbers"):
+            study.tell_rows(*given)
+    with pytest.warns(UserWarning, match="does not name the rows"):
         study.tell_rows(rows, pd.Series(VALUES[rows], np.arange(COUNT) + 1000))
     assert_has(study, rows)
 
