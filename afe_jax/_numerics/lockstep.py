@@ -18,7 +18,7 @@ def lockstep(goes_on: Callable[[T], Array], step: Callable[[T], T], start: T, in
     Under vmap, all instances take every step until the last has stopped.
     """
     start = _one_each(start, partition(inputs)[0])
-    return jax.lax.while_loop(lambda state: _any_instance(goes_on(state)), jax.jit(step), start)
+    return jax.lax.while_loop(lambda state: any_instance(goes_on(state)), jax.jit(step), start)
 
 
 def repeat(step: Callable[[T], T], times: int, start: T, inputs: object) -> T:
@@ -50,10 +50,11 @@ def with_batch(size: int, tree: T, is_batched: object) -> T:
 
 
 @custom_vmap
-def _any_instance(flag: Array) -> Array:
+def any_instance(flag: Array) -> Array:
+    """`flag`, or under vmap whether any instance has it, so that a branch on it stays a branch."""
     return flag
 
 
-@_any_instance.def_vmap
+@any_instance.def_vmap
 def _(size: int, is_batched: Sequence[bool], flag: Array) -> tuple[Array, bool]:
-    return _any_instance(flag.any()), False
+    return any_instance(flag.any()), False

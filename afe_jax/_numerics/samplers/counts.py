@@ -9,7 +9,7 @@ from jax import Array
 from afe_jax._numerics.fusion import computed_once
 from afe_jax._numerics.samplers.elementary import log_ratio, polynomial
 from afe_jax._numerics.samplers.rejection import by_rejection
-from afe_jax._numerics.samplers.streams import Purpose, element_seeds, to_uniform, uniform
+from afe_jax._numerics.samplers.streams import Purpose, element_seeds, fold_in, to_uniform, uniform
 
 _SMALL_MEAN = 10.0
 # Below that mean, a greater count is rarer than the 2⁻⁵³ that a uniform draw resolves.
@@ -25,6 +25,24 @@ def binomial(key: Array, n: Array, p: Array) -> Array:
     seeds = element_seeds(key, Purpose.BINOMIAL, n.shape)
     count = jnp.where(large, _btrs(seeds, large, n, rarer), _invert(to_uniform(seeds), n, rarer))
     return jnp.where(valid, computed_once(jnp.where(p > 0.5, n - count, count)), jnp.nan)
+
+
+def multinomial(key: Array, n: Array, chances: Array) -> Array:
+    """The tallies of n trials. They and `chances` have a leading axis for the classes."""
+    if len(chances) == 2:
+        first = binomial(key, n, chances[0])
+        return jnp.stack([first, n - first])
+
+    def next_class(left: Array, parts: tuple[Array, ...]) -> tuple[Array, Array]:
+        index, chance, rest = parts
+        count = binomial(fold_in(key, index), left, jnp.where(chance < rest, chance / rest, 1))
+        return left - count, count
+
+    rests = jax.lax.cumsum(chances, reverse=True)
+    last, counts = jax.lax.scan(
+        next_class, n, (jnp.arange(len(rests) - 1), chances[:-1], rests[:-1])
+    )
+    return jnp.concatenate([counts, last[None]])
 
 
 def _invert(u: Array, n: Array, p: Array) -> Array:
