@@ -26,6 +26,7 @@ class Caveat(enum.IntFlag):
     NOT_RECORDED = 2048
     NORMAL = 4096
     EQUAL_SAMPLES = 8192
+    MAY_BE_FROZEN = 2**15
     OWN_METHOD = 2**18
     BOOTSTRAP = 2**19
 
@@ -75,6 +76,11 @@ _REASONS = {
         "The interval comes from simulating the experiment again, so it is approximate. It assumes "
         "independent samples, and that f is smooth near the data. For a proof, which is wider, "
         'pass guarantee="proved".'
+    ),
+    Caveat.MAY_BE_FROZEN: (
+        "A generator of NumPy or `random` was used while the sampler was traced. If the sampler "
+        "used it, JAX froze one draw into a constant: draw from the key, or use "
+        "afe.oracles.Callback. If another thread did, give that thread a generator of its own."
     ),
     Caveat.NOT_RECORDED: "The release that saved this result kept no reason. Run it again for one.",
     Caveat.NORMAL: (

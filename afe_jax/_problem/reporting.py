@@ -1,5 +1,6 @@
 """Turns a run's flat state into a `Result`, in the user's structures and units."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -50,3 +51,11 @@ def make_result(
             forecast=forecast,
         ),
     )
+
+
+def with_caveats(result: Result, caveats: Caveat) -> Result:
+    """With those that were found outside compiled code."""
+    if not caveats or result.diagnosis is None:
+        return result
+    diagnosis = replace(result.diagnosis, doubts=result.diagnosis.doubts | int(caveats))
+    return replace(result, certified=jnp.bool_(False), diagnosis=diagnosis)

@@ -2,15 +2,14 @@
 
 from collections import deque
 from concurrent import futures
-from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from afe_jax._caveats import Caveat
 from afe_jax._jaxpr.callers import warn
 from afe_jax._problem.algorithm import Algorithm
+from afe_jax._problem.reporting import with_caveats
 from afe_jax._run import calls, repeats, summaries
 from afe_jax._run.calls import Call
 from afe_jax._run.played import unplanned_rounds
@@ -32,12 +31,7 @@ class CallbackRun:
         self.echoes = repeats.Echoes(may_be_constant=not method.problem.noise.needs_squares)
 
     def result(self) -> Result:
-        result = self.rounds.result(self.fault)
-        if not self.caveats or result.diagnosis is None:
-            return result
-        caveats = result.diagnosis.doubts | np.int32(self.caveats)
-        diagnosis = replace(result.diagnosis, doubts=caveats)
-        return replace(result, certified=jnp.bool_(False), diagnosis=diagnosis)
+        return with_caveats(self.rounds.result(self.fault), self.caveats)
 
     def refine(self, **changes: Any) -> Result:
         self.rounds = self.rounds.refined(**changes)

@@ -1,8 +1,6 @@
 """Refuses a sampler whose randomness does not come from its key, as tracing would freeze it."""
 
-import collections
 import contextlib
-import ctypes
 import functools
 import itertools
 import pickle
@@ -13,8 +11,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from afe_jax._caveats import Caveat, explain
+from afe_jax._jaxpr.callers import warn
 from afe_jax._jaxpr.fingerprint import outline, primitives
-from afe_jax._jaxpr.source import LIBRARIES
 from afe_jax._jaxpr.steps import graph_of
 from afe_jax._jaxpr.traced import Traced, trace
 from afe_jax._jaxpr.walker import Dependence
@@ -24,14 +23,15 @@ _GLOBAL_GENERATORS = (np.random.mtrand._rand, random._inst)  # type: ignore[attr
 _CALLBACKS = {"pure_callback", "io_callback"}
 _DEPTH, _BREADTH = 4, 64  # of the search for generators
 _KEYLESS_TRACES = 32  # a rare event from a hidden generator can look the same many times over
-_WATCHED_TRACES = 12
-_MT19937_BYTES = 4 * 625  # 624 words, and a position among them
 
 
 def trace_sampler(
     name: str, function: Callable[..., object], owner: object, *inputs: object
-) -> Traced:
-    """Trace `function(owner, key, ...)`, again and again to see that it stays the same."""
+) -> tuple[Traced, Caveat]:
+    """Trace `function(owner, key, ...)`, again and again to see that it stays the same.
+
+    The caveat is set if a generator moved meanwhile, and another thread may have moved it.
+    """
     nearby = list(_reachable(owner, _DEPTH, set()))
     generators = [x for x in (*_GLOBAL_GENERATORS, *nearby) if isinstance(x, _Generator)]
     first = trace(function, owner, *inputs)
@@ -47,14 +47,16 @@ def trace_sampler(
     others = (trace(function, owner, *inputs) for _ in range(repeats))
     expected = outline(jaxpr, first.constants)
     is_steady = all(outline(x.program.jaxpr, x.constants) == expected for x in others)
-    used = [g for g, before in zip(generators, states, strict=True) if _state(g) != before]
-    if not is_steady or (used and _is_the_user(used, lambda: trace(function, owner, *inputs))):
+    has_moved = list(map(_state, generators)) != states
+    if not is_steady or (has_moved and len(sys._current_frames()) == 1):
         raise TypeError(
             f"{name} changes from call to call without its key, as when it draws from NumPy or "
             "`random`. JAX would freeze one draw into a constant. Draw with jax.random from the "
             "key, or use afe.oracles.Callback for plain Python."
         )
-    return first
+    if has_moved:
+        warn(explain(Caveat.MAY_BE_FROZEN, "")[0], RuntimeWarning)
+    return first, Caveat(Caveat.MAY_BE_FROZEN * has_moved)
 
 
 def shares_a_callback(traced: Traced) -> bool:
@@ -76,58 +78,6 @@ def _state(generator: _Generator) -> object:
     if isinstance(generator, np.random.RandomState):
         return pickle.dumps(generator.get_state(legacy=False))
     return None if isinstance(generator, random.SystemRandom) else generator.getstate()
-
-
-def _peek(generator: np.random.Generator | np.random.RandomState) -> object:
-    """A NumPy generator's state. MT19937's own `state` would let another thread run meanwhile."""
-    if isinstance(bits := getattr(generator, "_bit_generator", None), np.random.MT19937):
-        return ctypes.string_at(bits.ctypes.state_address, _MT19937_BYTES)
-    return _state(generator)
-
-
-def _is_the_user(generators: list[_Generator], run: Callable[[], object]) -> bool:
-    """Whether `run` draws from the generators, which another thread may be using too.
-
-    Its own draws come at the same place in every run, or in every other for normal draws, which are
-    made in pairs. Another thread's do not.
-    """
-    if len(sys._current_frames()) == 1:
-        return True
-    runs = (_find_draws(generators, run) for _ in range(_WATCHED_TRACES))
-    counts = collections.Counter(itertools.chain.from_iterable(runs))
-    return 2 * max(counts.values(), default=0) >= _WATCHED_TRACES
-
-
-def _find_draws(generators: list[_Generator], run: Callable[[], object]) -> set[object]:
-    """The places in the user's code at which a generator may have been called.
-
-    A profiler is told of a call to `random`, but not of one to NumPy. So NumPy's states are
-    compared across each stretch of the user's code that lies between two calls.
-    """
-    of_numpy = [g for g in generators if not isinstance(g, random.Random)]
-    places, visits = set[object](), collections.Counter[object]()
-    stretch: tuple[object, list[object]] | None = None  # where it began, and the states there
-
-    def watch(frame: types.FrameType, event: str, called: object) -> None:
-        nonlocal stretch
-        if stretch and stretch[1] != list(map(_peek, of_numpy)):
-            places.add(stretch[0])
-        stretch, running = None, frame.f_back if event == "return" else frame
-        if event == "c_call":
-            if any(getattr(called, "__self__", None) is g for g in generators):
-                places.add(frame.f_code)
-        elif of_numpy and running and not running.f_code.co_filename.startswith(LIBRARIES):
-            place = running.f_code, running.f_lasti
-            visits[place] += 1
-            stretch = (place, visits[place]), list(map(_peek, of_numpy))
-
-    profiler = sys.getprofile()
-    sys.setprofile(watch)
-    try:
-        run()
-    finally:
-        getattr(profiler, "enable", lambda: sys.setprofile(profiler))()  # cProfile has its own way
-    return places
 
 
 def _reachable(value: object, depth: int, visited: set[int]) -> Iterator[object]:

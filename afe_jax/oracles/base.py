@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from afe_jax._caveats import Caveat
 from afe_jax._inputs.labels import index_of
 from afe_jax._inputs.layout import Layout
 from afe_jax._inputs.prior import Prior
@@ -50,7 +51,7 @@ class Oracle(Node):
         sizes: the rows per arm of the built-in finite oracles, else None.
     """
 
-    static: ClassVar[tuple[str, ...]] = ("n", "independent", "_layout", "_labels")
+    static: ClassVar[tuple[str, ...]] = ("n", "independent", "_layout", "_labels", "_caveat")
 
     n: int
     noise: Any
@@ -60,6 +61,7 @@ class Oracle(Node):
     _layout: Layout | None = None
     _labels: "Labels | None" = None
     _prior: Prior | None = None
+    _caveat = Caveat(0)  # what `as_of_now` found in doubt
     _scaled: ClassVar[tuple[str, ...]] = ()  # the attributes that samples are proportional to
 
     def draw(self, key: jax.Array, counts: Array) -> Batch:
@@ -118,11 +120,11 @@ class Oracle(Node):
         draw: Any = type(self).draw_next if draws_in_order else type(self).draw
         key, counts = self._example_inputs()
         more = (jax.ShapeDtypeStruct((), jnp.int32), counts) if draws_in_order else ()
-        traced = trace_sampler("draw", draw, self, key, *more, counts)
+        traced, caveat = trace_sampler("draw", draw, self, key, *more, counts)
         outputs: list[Any] = traced.program.jaxpr.outvars
         if any(atom.aval.dtype.kind == "c" for atom in outputs):
             raise TypeError("A Batch must be real. Give a complex sample's parts as two values.")
-        return updated(self, _behaviour=behaviour(traced))
+        return updated(self, _behaviour=behaviour(traced), _caveat=caveat)
 
     def in_units(self, unit: Array) -> Self:
         """A copy whose samples are divided by `unit`."""

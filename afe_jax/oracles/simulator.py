@@ -57,7 +57,7 @@ class Simulator(Oracle):
         return Layout.of(jax.eval_shape(lambda *x: _sample_one(self.sample, *x), *_key_and_arm()))
 
     def as_of_now(self) -> Self:
-        traced = trace_sampler("sample", _sample_one, self.sample, *_key_and_arm())
+        traced, caveat = trace_sampler("sample", _sample_one, self.sample, *_key_and_arm())
         if shares_a_callback(traced):
             raise TypeError(
                 "sample has a callback that is given neither key nor arm, so many samples would "
@@ -68,7 +68,7 @@ class Simulator(Oracle):
                 f"For arm {self.n - 1}, sample uses index {bad.position} of an axis of length "
                 f"{bad.length}, which JAX would silently clamp. Check that n = {self.n} is right."
             )
-        return Oracle.as_of_now(updated(self, sample=traced))
+        return Oracle.as_of_now(updated(self, sample=traced, _caveat=caveat))
 
     def draw(self, key: jax.Array, counts: Array) -> Batch:
         counts, layout = jnp.asarray(counts).astype(int), self.sample_layout()

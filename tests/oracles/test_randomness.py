@@ -1,5 +1,6 @@
 """Samples must be random through their key, and real."""
 
+import contextlib
 import itertools
 import os
 import random
@@ -15,7 +16,7 @@ from scipy import stats
 
 import afe_jax as afe
 from afe_jax.oracles import Batch, Oracle, Population, Simulator
-from tests.support import KEY
+from tests.support import KEY, holds
 
 UNIT = afe.noise.Bounded(0, 1)
 RNG, LEGACY, PYTHON = np.random.default_rng(0), np.random.RandomState(0), random.Random(0)
@@ -60,7 +61,8 @@ def mean(oracle):
 
 
 @pytest.mark.parametrize("name", FROZEN)
-def test_randomness_from_elsewhere_is_refused(name):
+def test_randomness_from_elsewhere_is_refused(name, monkeypatch):
+    monkeypatch.setattr("sys._current_frames", lambda: {0: None})  # pytest and tqdm start threads
     with pytest.raises(TypeError, match=r"without its key.*Callback"):
         mean(Simulator(FROZEN[name], 2, UNIT))
 
@@ -80,37 +82,46 @@ def test_every_entry_point_refuses_it(run):
         run(Simulator(FROZEN["generator"], 2, UNIT))
 
 
-@pytest.fixture(params=[0, 1e-4], ids=["busy", "pausing"])
-def another_thread_draws(request):
+@contextlib.contextmanager
+def another_thread_calls(draw):
     stop = threading.Event()
 
-    def draw():
-        while not stop.is_set():
-            random.random(), np.random.rand(), RNG.random()
-            time.sleep(request.param)
+    def keep_drawing():
+        while not stop.wait(1e-4):
+            draw()
 
-    thread = threading.Thread(target=draw)
+    thread = threading.Thread(target=keep_drawing)
     thread.start()
-    yield
-    stop.set()
-    thread.join()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
 
 
-def test_another_threads_draws_are_not_blamed_on_the_simulator(another_thread_draws):
+def run_beside_a_thread(draw, factor):
     def sample(key, arm):
-        time.sleep(0.01)  # so that the other thread surely draws meanwhile
-        return jax.random.uniform(key) * np.sqrt(0.25 + (RNG is None))
+        time.sleep(0.02)  # so that the other thread surely draws meanwhile
+        return jax.random.uniform(key) * factor()
 
-    assert mean(Simulator(sample, 2, UNIT)) == pytest.approx(0.25, abs=0.03)
+    with another_thread_calls(draw):
+        return afe.estimate(jnp.mean, Simulator(sample, 2, UNIT), key=KEY, max_pulls=400)
 
 
-@pytest.mark.parametrize(
-    "draw",
-    [random.random, np.random.rand, RNG.random, stats.uniform.rvs, random.gauss, np.random.randn],
-)
-def test_its_own_draws_are_still_caught_beside_another_threads(another_thread_draws, draw):
+def test_draws_that_may_be_another_threads_warn_and_withhold_certified():
+    for draw, factor in [(random.random, lambda: 1.0), (int, lambda: 1.0 * (RNG.random() < 2))]:
+        with pytest.warns(RuntimeWarning, match="another thread"):
+            result = run_beside_a_thread(draw, factor)
+        assert holds(result, 0.5) and not result.certified and "its own" in result.caveat
+
+
+def test_a_thread_with_its_own_generator_leaves_the_run_certified():
+    assert run_beside_a_thread(random.Random(0).random, lambda: 1.0).certified
+
+
+def test_draws_that_show_in_the_trace_are_refused_beside_another_threads():
     with pytest.raises(TypeError, match="without its key"):
-        mean(Simulator(lambda key, arm: jax.random.uniform(key) * (abs(draw()) < 1e-9), 2, UNIT))
+        run_beside_a_thread(random.random, RNG.random)
 
 
 def test_a_fixed_key_is_refused():
