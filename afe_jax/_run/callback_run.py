@@ -47,7 +47,9 @@ class CallbackRun:
         try:
             # The mean rate: the latest one may be that of a tiny round, which had to compile.
             options = {"unit": " samples", "unit_scale": True, "smoothing": 0}
-            with tqdm(initial=drawn, disable=hidden, **options) as bar:
+            with tqdm(
+                initial=drawn, total=max(self.rounds.promised, 1), disable=hidden, **options
+            ) as bar:
                 self._collect(bar)
                 self.rounds = self.rounds.advance()
                 while self.rounds.running:
@@ -74,6 +76,8 @@ class CallbackRun:
         total = max(int(rounds.forecast or 0) * rounds.running, rounds.promised)
         # Until then the forecast runs high, and the rate is mostly that of compiling.
         bar.total = total if rounds.pulls.sum() >= _FORECAST_SHARE * total else None
+        if hasattr(bar, "container"):  # a notebook's widget keeps the total that it began with
+            bar.container.children[1].max = max(total, 1)
         problem, now = rounds.method.problem, rounds.state.progress
         ends = problem.units.as_value(np.reshape([now.value, now.low, now.high], (3, -1))[:, 0])
         shown = (

@@ -1,7 +1,10 @@
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import tqdm
 
 import afe_jax as afe
 from afe_jax._run.played import PlayedRounds
@@ -55,6 +58,27 @@ def test_requests_are_split_and_the_bar_shows_the_interval(capsys):
     result = estimate(as_oracle(rig, progress=True))
     assert max(rig.calls) == 500 and min(rig.calls) >= 1 and sum(rig.calls) == result.total_pulls
     assert " in [1.5" in capsys.readouterr().err
+
+
+def test_a_notebooks_bar_fills_as_the_run_goes(monkeypatch):
+    widget, shares = types.SimpleNamespace(), []
+
+    class NotebookBar(tqdm.std.tqdm):
+        """Like tqdm's own, whose widget is given a total only when it is made."""
+
+        container = types.SimpleNamespace(children=[None, widget, None])
+
+        def __init__(self, total=None, **options):
+            widget.max = total or 1
+            super().__init__(total=total, **options)
+
+        def update(self, count):
+            super().update(count)
+            shares.append(self.n / widget.max)
+
+    monkeypatch.setattr("tqdm.auto.tqdm", NotebookBar)
+    result = estimate(as_oracle(Rig(), progress=True))
+    assert shares[0] < 0.5 and max(shares) <= 1 and widget.max == result.total_pulls
 
 
 @pytest.mark.parametrize("fail_at", [0, 7, 16])
