@@ -17,7 +17,8 @@ _MOVED = {
     "anytime.forecast": "anytime.planner.forecast",
     "anytime.plan": "anytime.planner.plan",
     "anytime.position": "anytime.planner.remaining_work",
-    "anytime.schedule": "anytime.planner.pace",
+    "anytime.schedule": "_problem.pace",
+    "anytime.planner.pace": "_problem.pace",
     "anytime.steering": "anytime.planner.steering",
 }
 

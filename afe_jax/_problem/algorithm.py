@@ -14,6 +14,7 @@ from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.pytree import Node, select, updated
 from afe_jax._problem.batches import find_fault, read_batch
 from afe_jax._problem.goal import Goal, Rounding, as_goal
+from afe_jax._problem.pace import Pace, paid_rounds
 from afe_jax._problem.problem import Problem, as_budget
 from afe_jax._problem.progress import Progress
 from afe_jax._problem.schedule import Schedule
@@ -56,6 +57,26 @@ class Algorithm(Node, ABC):
     def accept(self, state: State, counts: Array) -> State:
         """Take other counts than were planned. Their samples must not have been looked at."""
         return replace(state, progress=replace(state.progress, request=counts))
+
+    @property
+    def pace(self) -> Pace | None:
+        """How rounds grow toward a goal, if that is known."""
+        return None
+
+    @property
+    def budget_rounds(self) -> int | None:
+        """The rounds in which a budget alone is spent, or None to keep to the pace."""
+        return None
+
+    def rounds_left(self, state: State) -> Array:
+        """Of `target_rounds`, or else of a budget's, with the next one. It is at least 1."""
+        target = self.schedule.target_rounds
+        planned = (self.budget_rounds or 1) if target is None else target
+        return jnp.maximum(planned - paid_rounds(state), 1)
+
+    def planned_total(self, state: State) -> Array:
+        """The samples that the run will have after the planned round."""
+        return state.seen.count.sum() + state.progress.request.sum()
 
     def has_valid_settings(self) -> Flag:
         return self.problem.is_valid() & self.goal.is_valid() & self.schedule.is_valid()
@@ -136,7 +157,12 @@ class Algorithm(Node, ABC):
 
     def rounds_to_come(self, state: State, total: float) -> int:
         """With the planned one, if the run takes `total` samples in all."""
-        return 1
+        goal, schedule, drawn = self.goal, self.schedule, float(self.planned_total(state))
+        has_target = schedule.target_rounds is not None and not goal.is_decision
+        if (has_target or (self.budget_rounds and goal.budget_only)) and drawn < 0.98 * total:
+            return max(int(self.rounds_left(state)), 2)
+        least = float(schedule.min_batch or 1)
+        return 1 if self.pace is None else 1 + self.pace.count_rounds(drawn, total, least)
 
     def forecast_is_high(self, state: State) -> bool:
         return False

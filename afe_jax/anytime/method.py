@@ -10,11 +10,12 @@ from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.sums import sums, total
 from afe_jax._problem.algorithm import Algorithm
+from afe_jax._problem.pace import Pace
 from afe_jax.anytime import boundary, saved, ties, update
 from afe_jax.anytime.confidence import active_arms
 from afe_jax.anytime.guarantee import Guarantee
 from afe_jax.anytime.normal import Normal
-from afe_jax.anytime.planner import pace, plan
+from afe_jax.anytime.planner import plan
 from afe_jax.anytime.planner.task import Task
 from afe_jax.anytime.proved import Proved
 from afe_jax.anytime.state import State
@@ -33,6 +34,10 @@ class Anytime(Algorithm):
     @property
     def _task(self) -> Task:
         return Task(self.problem, self.goal, self.schedule, self.guarantee)
+
+    @property
+    def pace(self) -> Pace:
+        return self._task.pace
 
     def start(self) -> State:
         valid = self.has_valid_settings()
@@ -78,12 +83,6 @@ class Anytime(Algorithm):
         whole = jax.tree.map(np.asarray, boundary.start(self.guarantee.level, None))
         box_delta = None if state.box_delta is None else np.zeros(())
         return replace(state, boundary=whole, box_delta=box_delta)
-
-    def rounds_to_come(self, state: State, total: float) -> int:
-        assert state.supply is not None
-        drawn = float(state.seen.count.sum() + state.progress.request.sum())
-        paid = int(state.progress.rounds - state.supply.free_rounds)
-        return pace.rounds_to_come(self._task, paid, drawn, total)
 
     def forecast_is_high(self, state: State) -> bool:
         """A remainder that is most of the interval shrinks faster than the plan counts on."""

@@ -34,6 +34,9 @@ class Betting(Sampler):
 
         return replace(super().start(), wealth=jax.vmap(of_output)(self.form))
 
+    def plan(self, state: State) -> State:
+        return planner.plan(self, state, self._samples_to_finish)
+
     def is_valid(self) -> Flag:
         return self.form.is_valid.all()
 
@@ -116,7 +119,7 @@ class Betting(Sampler):
         wealth, value, ends = jax.vmap(of_output)(self.form, _wealth_of(state), value)
         return replace(state, wealth=wealth), value, ends[:, 0], ends[:, 1]
 
-    def samples_to_finish(self, state: State, outlook: planner.Outlook) -> tuple[Array, Array]:
+    def _samples_to_finish(self, state: State, outlook: planner.Outlook) -> Array:
         def of_output(form: Form, wealth: Wealth, estimate: Array, finishes: Array) -> Array:
             arms = outlook.arms
             swing = payoffs.worst_swing(form, wealths.knots(wealth), arms)
@@ -132,10 +135,8 @@ class Betting(Sampler):
             richer = wealths.use_savings(wealth.log, numbers.SAVINGS_USED)
             return jax.vmap(needed)(jnp.stack([wealth.log, richer]))
 
-        needs = jax.vmap(of_output)(
-            self.form, _wealth_of(state), outlook.estimate, outlook.finishes
-        )
-        return needs[:, 0], needs[:, 1]
+        own = self.form, _wealth_of(state), outlook.estimate, outlook.finishes
+        return jax.vmap(of_output, out_axes=1)(*own)
 
 
 def _wealth_of(state: State) -> Wealth:

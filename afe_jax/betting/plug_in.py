@@ -36,6 +36,9 @@ class PlugIn(Sampler):
         zeros = state.pooled.total
         return replace(state, pooled=replace(state.pooled, errors=zeros, exposure=zeros[:, 0]))
 
+    def plan(self, state: State) -> State:
+        return planner.plan(self, state, self._samples_to_finish)
+
     def is_valid(self) -> Flag:
         is_flat = ~self.reach.any() & (not self.problem.f.structure.ratio)  # as a step is
         return jnp.isfinite(self.reach).all() & ~is_flat
@@ -79,7 +82,7 @@ class PlugIn(Sampler):
         low, high = jnp.where(jnp.isnan(value)[:, None], jnp.array([[-jnp.inf, jnp.inf]]), ends).T
         return state, value, low, high
 
-    def samples_to_finish(self, state: State, outlook: planner.Outlook) -> tuple[Array, Array]:
+    def _samples_to_finish(self, state: State, outlook: planner.Outlook) -> Array:
         so_far = state.cursor.taken.sum() - state.known
         each = outlook.deviation**2
         distance = jnp.abs(outlook.finishes - outlook.estimate[:, None, None])
@@ -91,7 +94,7 @@ class PlugIn(Sampler):
             )
         )
         needed = self._z(state).min() ** 2 * each * (1 / wanted**2 - 1 / now**2)
-        return (jnp.maximum(needed, so_far / 20),) * 2
+        return jnp.stack([jnp.maximum(needed, so_far / 20)] * 2)
 
     def _z(self, state: State) -> Array:
         """For each end. A test may stop at any look, so look j takes 1/(j(j + 1)) of δ."""

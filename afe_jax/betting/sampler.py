@@ -14,6 +14,7 @@ from afe_jax._numerics.samplers.streams import Purpose, fold_in, seed_of
 from afe_jax._numerics.sums import add_at
 from afe_jax._problem.goal import Goal, Rounding
 from afe_jax._problem.ordered import Cursor, Ordered, Round, Stage
+from afe_jax._problem.pace import BUDGET_ROUNDS, Pace
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.progress import Progress
 from afe_jax._problem.schedule import Schedule, Supply
@@ -21,7 +22,7 @@ from afe_jax.betting import draws
 from afe_jax.betting.payoffs import Arms, Singles
 from afe_jax.betting.state import Pooled, State
 from afe_jax.betting.tuning import guesses as guessing
-from afe_jax.betting.tuning import planner, rounds
+from afe_jax.betting.tuning import numbers, rounds
 from afe_jax.betting.tuning.guesses import Guesses
 
 
@@ -62,8 +63,15 @@ class Sampler(Ordered):
             half_width=jnp.full(problem.f.outputs.size, jnp.nan),
         )
 
-    def plan(self, state: State) -> State:
-        return planner.plan(self, state)
+    @property
+    def pace(self) -> Pace:
+        return numbers.TEST_PACE if self.goal.is_decision else numbers.PACE
+
+    @property
+    def budget_rounds(self) -> int:
+        prior = self.problem.prior
+        is_predicted = prior is not None and prior.predictions is not None
+        return numbers.PREDICTED_ROUNDS if is_predicted else BUDGET_ROUNDS
 
     def draw(self, round: Round, cursor: Cursor) -> Stage:
         drawn, seed = cursor.taken.sum(), seed_of(fold_in(self.key, -1), Purpose.UNIFORM)
@@ -103,7 +111,7 @@ class Sampler(Ordered):
             block = self.scaled_moments(block)
             batch = batch.merge(block)
             total += (block.count * arms.boost)[:, None] * (block.mean - guesses.mean)
-        weight = planner.precision(self, arms, guesses, chances)
+        weight = rounds.precision(self.linearize(arms.means)[1], guesses, arms.boost, chances)
         pooled = replace(
             state.pooled,
             weight=state.pooled.weight + weight * steps,
@@ -135,8 +143,8 @@ class Sampler(Ordered):
         progress = self.judged(state.progress, self.rounding(), self.is_exact(state), spent)
         return replace(state, progress=progress)
 
-    def rounds_to_come(self, state: State, total: float) -> int:
-        return planner.rounds_to_come(self, state, total)
+    def planned_total(self, state: State) -> Array:
+        return state.round.end - state.known
 
     def final_half_width(self, state: State) -> Array | None:
         return state.half_width if self.goal.budget_only else None
@@ -170,10 +178,6 @@ class Sampler(Ordered):
 
     def interval(self, state: State) -> tuple[State, Array, Array, Array]:
         """With each output's value, low and high."""
-        raise NotImplementedError
-
-    def samples_to_finish(self, state: State, outlook: "planner.Outlook") -> tuple[Array, Array]:
-        """With replacement: as the wealth is now, and with the savings."""
         raise NotImplementedError
 
     # What follows from the state

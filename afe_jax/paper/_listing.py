@@ -15,6 +15,7 @@ from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.pytree import record
 from afe_jax._numerics.sums import sums
 from afe_jax._problem.algorithm import Algorithm
+from afe_jax._problem.pace import stopping_status
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.progress import Progress, first_status
 from afe_jax.bounds import Lipschitz
@@ -42,6 +43,11 @@ class State:
 def as_problem(f: Function, oracle: Oracle, *settings: Any) -> Problem:
     problem = Problem(f, oracle, *settings, needs_every_arm=True)
     problem.require_scalars("afe.paper")
+    if problem.rule is not None:
+        raise ValueError(
+            'The paper\'s algorithms take allocation="adaptive" or "uniform". For weights or a '
+            "rule of your own, use afe.estimate or afe.threshold."
+        )
     return problem
 
 
@@ -103,9 +109,6 @@ class Listing(Algorithm):
         """The samples of each arm with which round r begins."""
         raise NotImplementedError
 
-    def status_at_limit(self) -> Array | Status:
-        return Status.TOO_MANY_PULLS
-
     def plan(self, state: State) -> State:
         """Ask for a uniform batch, or for the counts that the round has chosen."""
         problem, progress, pulls = self.problem, state.progress, state.seen.count
@@ -114,14 +117,17 @@ class Listing(Algorithm):
         )
         counts = jnp.minimum(counts, problem.sampling.unseen(pulls))
         after, most_pulled = sums(pulls + counts, maxima=[pulls + counts])
-        too_many = problem.exceeds_limit(after, most_pulled)
         unbounded = (progress.rounds > 1) & ~jnp.isfinite(progress.high - progress.low)
+        stopped = stopping_status(
+            progress,
+            problem.exceeds_limit(after, most_pulled),
+            is_nonfinite=unbounded & ~jnp.isfinite(progress.value),
+            is_unbounded=unbounded,
+            is_degenerate=self.epsilon == 0,
+        )
         status = first_status(
-            (~progress.running, progress.status),
-            (after > problem.budget, Status.BUDGET_EXHAUSTED),
-            (too_many & unbounded & ~jnp.isfinite(progress.value), Status.NONFINITE),
-            (too_many & unbounded, Status.UNBOUNDED),
-            (too_many, self.status_at_limit()),
+            (progress.running & (after > problem.budget), Status.BUDGET_EXHAUSTED),
+            (stopped != Status.RUNNING.value, stopped),
             (unbounded & (problem.sampling.unseen(pulls).max() == 0), Status.NONFINITE),
         )
         return replace(state, progress=replace(progress, request=counts, status=status))

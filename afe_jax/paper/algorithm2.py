@@ -42,11 +42,6 @@ class Algorithm2(KnownScaleListing):
     def is_valid(self) -> Array:
         return checks.finite(self.tau) & checks.nonnegative(self.epsilon)
 
-    def status_at_limit(self) -> Array:
-        return first_status(
-            (self.epsilon == 0, Status.NEEDS_EPSILON), (True, Status.TOO_MANY_PULLS)
-        )
-
     def update(self, state: State, batch: Moments) -> State:  # line 2, a batch at a time
         return jax.lax.cond(state.phase == UNIFORM, self.allocate, self.decide, state, batch)
 

@@ -15,16 +15,15 @@ from afe_jax._numerics.arrays import Array, along, any_value
 from afe_jax._numerics.fusion import computed_once
 from afe_jax._numerics.pytree import record
 from afe_jax._numerics.sums import sums, total
-from afe_jax._problem.progress import first_status
+from afe_jax._problem import pace
 from afe_jax.anytime import ties
 from afe_jax.anytime.confidence import active_arms, is_exact
-from afe_jax.anytime.planner import pace, tuning
+from afe_jax.anytime.planner import tuning
 from afe_jax.anytime.planner.forecast import Forecast, Needs, find_needs, forecast_run, with_targets
 from afe_jax.anytime.planner.remaining_work import Aim, RemainingWork, find_remaining_work
 from afe_jax.anytime.planner.steering import steer
 from afe_jax.anytime.planner.task import Task
 from afe_jax.anytime.state import State, per_output
-from afe_jax.result import Status
 
 
 @record
@@ -80,7 +79,7 @@ def choose_slope(task: Task, state: State) -> State:
     if task.goal.is_decision or not has_region:
         return state
     spent = jnp.minimum(total(state.seen.count) / state.progress.forecast, 1)
-    pull = jnp.fmin(spent / pace.next_round(None, spent, 1 - spent), tuning.MOST_PULL)
+    pull = jnp.fmin(spent / task.pace.next_round(spent, 1 - spent), tuning.MOST_PULL)
     gradient, weight = state.split.gradient, along(state.martingale.weight, state.split.gradient)
     drift = gradient - state.martingale.slope / weight
     is_usable = jnp.isfinite(spent + drift) & ~jnp.broadcast_to(
@@ -131,19 +130,20 @@ def _choose_counts(task: Task, state: State, outlook: _Outlook) -> Array:
     problem, schedule, pulls = task.problem, task.schedule, state.seen.count
     unseen, typical = problem.sampling.unseen(pulls), outlook.drawn / problem.n
     reserve = jnp.zeros(problem.n) if state.supply is None else state.supply.reserve
+    spent, needed = outlook.spent, outlook.needed
 
     def counts_for(fraction: Array, blind_batch: Array) -> Array:
         wanted = jnp.where(outlook.blind, blind_batch, fraction * outlook.forecast.counts)
         floored = _with_floors(task, state, outlook.active, wanted)
         return pace.whole_counts(floored + outlook.catch_up, outlook.active, unseen)
 
-    fraction = pace.next_round(task.test_pace, outlook.spent, outlook.needed)
+    fraction = task.pace.next_round(spent, needed)
     counts = usual = counts_for(fraction, typical)
     if schedule.target_rounds is not None and not task.goal.is_decision:
-        free = 0 if state.supply is None else state.supply.free_rounds
-        left = jnp.maximum(schedule.target_rounds - state.progress.rounds + free, 1)
-        least = problem.n / outlook.size
-        fraction = pace.hurried_round(left, outlook.spent, outlook.needed, typical, least)
+        left = jnp.maximum(schedule.target_rounds - pace.paid_rounds(state), 1)
+        margin = jnp.clip(tuning.LAST_MARGIN / jnp.sqrt(typical), *tuning.LAST_MARGIN_RANGE)
+        spare = margin * jnp.sqrt(needed * (spent + needed)) + task.pace.overshoot * spent
+        fraction = task.pace.hurried_round(spent, needed, left, problem.n / outlook.size, spare)
         blind_batch = jnp.maximum(tuning.BLIND_BATCH, tuning.BLIND_GROWTH * typical) / left**2
         counts = counts_for(fraction, blind_batch)
     if schedule.min_batch is not None:
@@ -212,15 +212,15 @@ def _status(task: Task, state: State, outlook: _Outlook, too_many: Array) -> Arr
         too_many |= ~outlook.blind & ~is_early & (hopeful > problem.pull_limit)
     is_nonfinite = ~(jnp.isfinite(split.estimate).all() & jnp.isfinite(split.gradient).all())
     is_bounded = progress.is_bounded & (split.remainder < jnp.inf).all()  # by more than f's range
-    is_lost = too_many & (progress.rounds > 0) & ~is_bounded
+    is_lost = (progress.rounds > 0) & ~is_bounded
     is_too_fine = task.goal.is_below_precision(progress, split)
     if problem.sampling.is_finite:  # a tiny epsilon is how one asks for every row
         is_too_fine &= split.is_coarse.any()
-    return first_status(
-        (~progress.running, progress.status),
-        (is_lost & is_nonfinite, Status.NONFINITE),
-        (is_lost & outlook.blind, Status.UNBOUNDED),
-        (is_too_fine & (~too_many | split.is_coarse.any()), Status.BELOW_PRECISION),
-        (too_many & degenerate, Status.NEEDS_EPSILON),
-        (too_many, Status.TOO_MANY_PULLS),
+    return pace.stopping_status(
+        progress,
+        too_many,
+        is_nonfinite=is_lost & is_nonfinite,
+        is_unbounded=is_lost & outlook.blind,
+        is_too_fine=is_too_fine & (~too_many | split.is_coarse.any()),
+        is_degenerate=degenerate,
     )

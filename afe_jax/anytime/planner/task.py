@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from afe_jax._problem.goal import Goal
+from afe_jax._problem.pace import Pace
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.schedule import Schedule
 from afe_jax.anytime.guarantee import Guarantee
@@ -29,10 +30,10 @@ class Task(NamedTuple):
         return None if self.goal.is_decision else gentle if self.uses_hinge else "steep"
 
     @property
-    def test_pace(self) -> tuple[float, ...] | None:
-        """None for an estimate. A test takes fewer rounds if each costs the user's time, or δ."""
+    def pace(self) -> Pace:
+        """A test takes fewer rounds if each costs the user's time, or δ."""
         if not self.goal.is_decision:
-            return None
+            return tuning.PACE
         if self.guarantee.pays_per_look:
             return tuning.TEST_PACE_PER_LOOK
         # With min_batch, the user has said how large a round must be to be worth its time.

@@ -1,5 +1,9 @@
 """The planner's tuned numbers. They set a run's cost, and any values give a valid interval."""
 
+import jax.numpy as jnp
+
+from afe_jax._problem.pace import Pace
+
 # The forecast
 IMAGINED = 0.3  # of a far-off sample in a guess at a variance, as a run of equal ones proves little
 IMAGINED_IN_A_TEST = 0.8  # a test pays dearly for a bet that was too bold
@@ -15,22 +19,23 @@ MOST_BET = 2  # times the round's share of the samples, for rounds that use up a
 MOST_PULL = 1.5  # of the slope past the gradient; more adds variance than it saves in remainder
 SAMPLES_TO_SHOW_A_SIZE = 1000  # of each arm, before rtol alone is refused for an f near 0
 
-# An estimate's pace
-MOST_GROWTH = 15  # a round over all those before it
-STRIDE = 1 / 3  # of the longest stride that a noisy early forecast allows
-FAR = 0.2  # of the samples so far: with more to go, a round stops short of the forecast end
-APPROACH = 0.85  # of the way that such a round goes
-OVERSHOOT = 0.005  # of the samples so far, so that a last round does not just miss
+# An estimate's pace. Noise inflates an early forecast by 1/drawn at most, so a third of its square
+# root is a safe stride. A round is from 1 to 15 times all those before it.
+PACE = Pace(
+    approach=0.85,
+    stride=lambda drawn, end: jnp.clip(1 / 3 * jnp.sqrt(drawn * end) - drawn, drawn, 15 * drawn),
+    near=0.2,
+    overshoot=0.005,
+    haste=1.9,
+    first_way=(1, 0.45),
+)
+# A test's gap is a guess, so it grows slowly and looks often near the end. It takes about 15 rounds
+# at most if each costs the user's time, and fewer still if each look costs δ.
+TEST_PACE = Pace(approach=0.25, stride=lambda drawn, _: 0.4 * drawn, least=0.03)
+HOSTED_TEST_PACE = Pace(approach=0.4, stride=lambda drawn, _: 6 * drawn, least=0.2)
+TEST_PACE_PER_LOOK = Pace(approach=0.6, stride=lambda drawn, _: 5 * drawn, least=0.1)
 
-# A test's pace: the share of the way to the forecast end that a round goes, and its least and
-# greatest size over all the rounds before it.
-TEST_PACE = 0.25, 0.03, 0.4  # the gap is a guess, so grow slowly and look often near the end
-HOSTED_TEST_PACE = 0.4, 0.2, 6  # a round costs the user's time, so take about 15 at most
-TEST_PACE_PER_LOOK = 0.6, 0.1, 5  # a look costs δ, and a large round wastes no bet
-
-# The pace under `target_rounds`
-HASTE = 1.9  # with m rounds left, one goes 1 − (1 − 1/m)^HASTE of the way, on a log scale
-FIRST_WAY = 0.45  # at most, as the first forecast knows nothing of the variances
+# Under `target_rounds`
 LAST_MARGIN = 5.5  # over √(each arm's samples so far): the forecast's likely error
 LAST_MARGIN_RANGE = 0.02, 0.5
 BLIND_BATCH, BLIND_GROWTH = 400, 24  # with no forecast; each over the square of the rounds left

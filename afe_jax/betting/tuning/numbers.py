@@ -1,5 +1,9 @@
 """Every tuned number of the betting method, with its reason."""
 
+import jax.numpy as jnp
+
+from afe_jax._problem.pace import FIRST_ROUND, Pace
+
 SAVED = 0.1  # of δ. It ends runs that stall, and serves `refine`, for about 4% more samples.
 SAVINGS_USED = 0.8  # at a time, so that there is always some left
 SAVINGS_HORIZON = 4  # times the run's own: that of a `refine` to half the tolerance
@@ -19,19 +23,26 @@ LEAST_STAGE, STAGE_GROWTH = 4, 0.25  # renew the guesses as the samples grow by 
 ARMS_PER_SAMPLE = 1024  # or less often, as renewing them costs O(n)
 HOLD = 1 / 40  # of the samples to come: for this long, a bet is not changed
 
-BUDGET_ROUNDS, PREDICTED_ROUNDS = 4, 1  # with predictions, a second round narrowed nothing
-LEAST_GROWTH, MOST_GROWTH = 2, 8  # of the samples, from round to round of a budget
-FIRST_ROUND = 20  # samples. Fewer tell nothing of the variances.
-APPROACH = 0.7  # of the forecast: the most that a round takes while the end is far
-NEAR = 0.1  # of the samples so far: a round that would end the run with this many tries to
-LEAST_ROUND = 0.01  # of the samples so far
+# An early forecast is too high by 1/drawn at most, so its square root is a safe stride.
+PACE = Pace(
+    approach=0.7,
+    stride=lambda drawn, end: jnp.clip(
+        jnp.maximum(jnp.sqrt((drawn + 1) * end) / 2, 2 * drawn), FIRST_ROUND, 20 * (drawn + 10)
+    ),
+    near=0.1,
+    least=0.01,
+    extra=2,
+    first_way=(0.7, 1),
+)
+# A test's forecast is a guess, so it looks often.
+TEST_PACE = Pace(approach=0.5, stride=lambda drawn, _: drawn / 2, least=1 / 8, fewest=FIRST_ROUND)
+PREDICTED_ROUNDS = 1  # for a budget, as with predictions a second round narrowed nothing
 MANY_ROUNDS = 30  # after which a run is taken to have stalled
 GAP = 0.1  # added to −log(wealth) in a forecast, as a wealth that is near 1 takes long to get there
 MARGIN = 0.5  # standard errors of the forecast: bets that are aimed too soon ruin what is left
 LAST_MARGIN, LAST_SPARE = 2, 0.09  # the same, and a share of the run, for the last of target_rounds
 LEAST_AIM = 0.005  # of the samples so far: bets aim this far past a round that may not be the last
 CUSHION = 0.3  # and this much of jump²/σ² further, so that one jump cannot ruin every bet
-TEST_GROWTH = 0.5  # of the samples so far. A test's forecast is a guess, so it looks often.
 TEST_CAUTION = 1.2  # standard errors, by which the gap to tau is taken to be smaller than it looks
 TEST_AIM = 0.2  # of the samples so far: a test aims this far past its round
 TAKE_ALL = 0.9  # a round that wants this share of the rows that are left takes them all

@@ -1,29 +1,22 @@
 """Plans a round: each arm's chance, how many samples to take, and where to aim the bets."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.pytree import record
 from afe_jax._numerics.quantile import z_score
-from afe_jax._problem.progress import first_status
+from afe_jax._problem import pace
 from afe_jax._problem.sampling import Sampling
 from afe_jax.betting import draws
 from afe_jax.betting.payoffs import Arms
+from afe_jax.betting.sampler import Sampler
 from afe_jax.betting.state import Cursor, State
 from afe_jax.betting.tuning import numbers, rounds
 from afe_jax.betting.tuning.guesses import Guesses, guess
-from afe_jax.result import Status
-
-if TYPE_CHECKING:
-    from afe_jax.betting.sampler import Sampler
-
-_to_a_goal = jit_briefly(rounds.to_a_goal)
 
 
 @record
@@ -38,7 +31,10 @@ class Outlook:
     finishes: Array  # (k, 2, m)
 
 
-def plan(method: "Sampler", state: State) -> State:
+def plan(
+    method: Sampler, state: State, samples_to_finish: Callable[[State, Outlook], Array]
+) -> State:
+    """`samples_to_finish` gives (2, k) draws with replacement: as now, and with the savings."""
     problem, goal, schedule, cursor = method.problem, method.goal, method.schedule, state.cursor
     sampling, start, shares = problem.sampling, cursor.taken.sum(), method.shares_of_delta
     drawn, rows, z = start - state.known, method.rows_left(state), z_score(shares.max())
@@ -59,7 +55,7 @@ def plan(method: "Sampler", state: State) -> State:
     reach = method.reach * arms.boost
     each = rounds.weights(slopes, guesses, reach / reach.sum(), z, totals.max() + drawn / 2)
     each *= (totals / totals.max() / each.sum(axis=1))[:, None]
-    weights = jnp.nan_to_num(jnp.sqrt((each**2).sum(axis=0) / schedule.costs), posinf=0)
+    weights: Array = jnp.nan_to_num(jnp.sqrt((each**2).sum(axis=0) / schedule.costs), posinf=0)
     if problem.rule is not None:
         deviations = jnp.sqrt(guesses.covariance[:, 0, 0]) * method.span[:, 0]
         weights = problem.rule(method.gradient(state)[0, :, 0], deviations, state.seen.count)
@@ -81,7 +77,7 @@ def plan(method: "Sampler", state: State) -> State:
     alone, helped = jax.lax.cond(
         goal.budget_only & ((state.round.aim == start + left) | (drawn == 0)),
         lambda: jnp.ones(2),  # only a budget that `refine` has raised may want the savings
-        lambda: jnp.stack(method.samples_to_finish(state, outlook)).max(axis=1),
+        lambda: samples_to_finish(state, outlook).max(axis=1),
     )
     uses_savings = numbers.STALL * helped < alone
     needed = jnp.nan_to_num(jnp.where(uses_savings, helped, alone), nan=1e30).clip(1, 1e30)
@@ -92,7 +88,7 @@ def plan(method: "Sampler", state: State) -> State:
     jumps = (((shown * guesses.farthest(slopes)) @ boost / deviation) ** 2).max()
     margin = jnp.minimum(jnp.sqrt(jumps / (drawn + 1)), 1) * jnp.sqrt(needed * (drawn + needed))
     if schedule.target_rounds is not None:
-        is_last = state.progress.rounds - state.supply.free_rounds + 1 >= schedule.target_rounds
+        is_last = pace.paid_rounds(state) + 1 >= schedule.target_rounds
         margin *= jnp.where(is_last & (drawn > 0), numbers.LAST_MARGIN / numbers.MARGIN, 1)
     needed += numbers.MARGIN * margin
     size, aim = _size_and_aim(method, state, chances, needed, jumps)
@@ -110,12 +106,13 @@ def plan(method: "Sampler", state: State) -> State:
     if schedule.is_hosted:  # with no finite interval, its driver stops to ask, and can go on
         likely = jnp.where(progress.is_bounded, likely, 0)
     is_over = problem.exceeds_limit(jnp.maximum(asked, likely), asked) & ~(rows == 0)
-    status = first_status(
-        (~progress.running, progress.status),
-        (goal.is_below_precision(progress, method.rounding()), Status.BELOW_PRECISION),
-        (is_over & ~progress.is_bounded & (drawn > 0), Status.UNBOUNDED),
-        (is_over & is_degenerate & (drawn > 0), Status.NEEDS_EPSILON),
-        (is_over, Status.TOO_MANY_PULLS),
+    is_too_fine = goal.is_below_precision(progress, method.rounding())
+    status = pace.stopping_status(
+        progress,
+        is_over & jnp.logical_not(is_too_fine),
+        is_unbounded=~progress.is_bounded & (drawn > 0),
+        is_degenerate=is_degenerate & (drawn > 0),
+        is_too_fine=is_too_fine,
     )
     information = drawn + left * stretch(sampling, cursor, chances, left)
     return replace(
@@ -127,15 +124,17 @@ def plan(method: "Sampler", state: State) -> State:
 
 
 def _size_and_aim(
-    method: "Sampler", state: State, chances: Array, needed: Array, jumps: Array
+    method: Sampler, state: State, chances: Array, needed: Array, jumps: Array
 ) -> tuple[Array, Array]:
     goal, schedule, reserve = method.goal, method.schedule, state.supply.reserve
     drawn, rows = state.cursor.taken.sum() - state.known, method.rows_left(state)
     left = jnp.minimum(method.budget_left(state), rows)
-    paid = state.progress.rounds - state.supply.free_rounds
-    on_a_budget = rounds.to_a_budget(drawn, left, jnp.maximum(_planned_rounds(method) - paid, 1))
-    to_a_goal = rounds.to_a_goal(schedule, goal.is_decision, paid, drawn, needed)
-    size = jnp.where(goal.budget_only, jnp.where(left < rows, on_a_budget, left), to_a_goal)
+    paid, size = pace.paid_rounds(state), method.pace.next_round(drawn, needed)
+    if schedule.target_rounds is not None and not goal.is_decision:
+        first, spare = jnp.minimum(pace.FIRST_ROUND, needed), numbers.LAST_SPARE * (drawn + needed)
+        size = method.pace.hurried_round(drawn, needed, method.rounds_left(state), first, spare)
+    on_a_budget = pace.budget_round(drawn, left, method.rounds_left(state))
+    size = jnp.where(goal.budget_only, jnp.where(left < rows, on_a_budget, left), size)
     # A run that stalls takes ever larger rounds, so it reaches its goal or a limit in few more.
     allowed = 0 if schedule.target_rounds is None else schedule.target_rounds
     lateness = (paid - allowed) / numbers.MANY_ROUNDS
@@ -148,7 +147,7 @@ def _size_and_aim(
         # A round that the reserve can serve alone is free, and teaches the next.
         free = jnp.where(chances > 0, (reserve - 3 * jnp.sqrt(reserve)) / chances, jnp.inf).min()
         free = jnp.minimum(free, jnp.minimum(size, left) / 2)
-        size = jnp.where(free >= jnp.maximum(numbers.FIRST_ROUND, drawn), free, size)
+        size = jnp.where(free >= jnp.maximum(pace.FIRST_ROUND, drawn), free, size)
     if schedule.is_hosted:  # with no finite interval, its driver may soon stop to ask
         is_blind = (
             ~state.progress.is_bounded & jnp.logical_not(goal.budget_only) & (drawn > numbers.BLIND)
@@ -164,40 +163,9 @@ def _size_and_aim(
     return size, jnp.minimum(aim, left)
 
 
-def rounds_to_come(method: "Sampler", state: State, total: float) -> int:
-    """With the planned one, if the run takes `total` samples in all."""
-    schedule, drawn = method.schedule, float(state.round.end - state.known)
-    paid, count = int(state.progress.rounds - state.supply.free_rounds), 1
-    if method.goal.budget_only and drawn < total:
-        return int(max(_planned_rounds(method) - paid, 2))
-    while drawn < 0.99 * total and count < 200:
-        at = np.array([paid + count, drawn, total - drawn])
-        drawn += max(
-            float(_to_a_goal(schedule, method.goal.is_decision, *at)),
-            float(schedule.min_batch or 1),
-        )
-        count += 1
-    return count
-
-
-def _planned_rounds(method: "Sampler") -> Array | int:
-    if method.schedule.target_rounds is not None:
-        return method.schedule.target_rounds
-    prior = method.problem.prior
-    is_predicted = prior is not None and prior.predictions is not None
-    return numbers.PREDICTED_ROUNDS if is_predicted else numbers.BUDGET_ROUNDS
-
-
 def stretch(sampling: Sampling, cursor: Cursor, chances: Array, count: Array) -> Array:
     """The draws with replacement that each of the next `count` is worth."""
     if not sampling.is_finite:
         return jnp.ones(())
     used = count * chances / jnp.maximum(sampling.unseen(cursor.taken), 1)
     return 1 / jnp.maximum(chances @ jnp.maximum(1 - used, 0), 0.02)
-
-
-def precision(method: "Sampler", arms: Arms, guesses: Guesses, chances: Array) -> Array:
-    """A draw's weight in the estimate: one over its deviation, as a bet is."""
-    slopes = method.linearize(arms.means)[1]
-    slopes /= jnp.abs(slopes).sum(axis=(1, 2), keepdims=True) + 1e-150
-    return ((guesses.variance(slopes) @ (arms.boost**2 * chances)).sum() + 1e-30) ** -0.5

@@ -1,11 +1,10 @@
-"""Each arm's chance, and the sizes of rounds and stages."""
+"""Each arm's chance, the intervals that would end a run, a draw's weight and a stage's size."""
 
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._numerics.arrays import Array, Numeric
+from afe_jax._numerics.arrays import Array
 from afe_jax._problem.goal import Goal, Threshold
-from afe_jax._problem.schedule import Schedule
 from afe_jax.betting.tuning import numbers
 from afe_jax.betting.tuning.guesses import Guesses
 
@@ -40,34 +39,10 @@ def finishes(goal: Goal, side: Array, estimate: Array, tolerance: Array, error: 
     return jnp.where(side[None, :, None] > 0, estimate[:, None, None] + ends, unused)
 
 
-def to_a_budget(drawn: Numeric, left: Numeric, rounds_left: Numeric) -> Array:
-    """A round of a run whose length is known, so that the samples grow by equal factors."""
-    total, start = drawn + left, jnp.maximum(drawn, numbers.FIRST_ROUND)
-    growth = (total / start) ** (1 / rounds_left)
-    growth = jnp.where(drawn > 0, growth, growth.clip(numbers.LEAST_GROWTH, numbers.MOST_GROWTH))
-    return jnp.where(rounds_left > 1, total / growth ** (rounds_left - 1) - drawn, left)
-
-
-def to_a_goal(
-    schedule: Schedule, is_decision: bool, paid: Numeric, drawn: Numeric, needed: Numeric
-) -> Array:
-    """A round of a run that should take `needed` more samples, and has had `paid` rounds."""
-    if is_decision:
-        size = jnp.clip(needed / 2, numbers.TEST_GROWTH * drawn / 4, numbers.TEST_GROWTH * drawn)
-        return jnp.maximum(size, numbers.FIRST_ROUND)
-    landing = jnp.where(needed > numbers.NEAR * drawn, numbers.APPROACH * needed, needed)
-    # An early forecast is too high by 1/drawn at most, so its square root is a safe stride.
-    stride = jnp.maximum(jnp.sqrt((drawn + 1) * (drawn + needed)) / 2, 2 * drawn)
-    stride = jnp.clip(stride, numbers.FIRST_ROUND, numbers.FIRST_ROUND * (drawn + 10))
-    size = jnp.maximum(jnp.minimum(landing, stride), numbers.LEAST_ROUND * drawn + 2)
-    if schedule.target_rounds is None:
-        return size
-    rounds_left = schedule.target_rounds - paid
-    way = 1 - (1 - 1 / jnp.maximum(rounds_left, 1)) ** 2
-    start = jnp.maximum(drawn, jnp.minimum(numbers.FIRST_ROUND, needed))
-    hurried = start * ((drawn + needed) / start) ** jnp.where(drawn > 0, way, way * 0.7) - drawn
-    last = needed + numbers.LAST_SPARE * (drawn + needed) + 2
-    return jnp.where(rounds_left > 1, jnp.maximum(hurried, numbers.LEAST_ROUND * drawn + 2), last)
+def precision(slopes: Array, guesses: Guesses, boost: Array, chances: Array) -> Array:
+    """A draw's weight in the estimate: one over its deviation, as a bet is."""
+    slopes /= jnp.abs(slopes).sum(axis=(1, 2), keepdims=True) + 1e-150
+    return ((guesses.variance(slopes) @ (boost**2 * chances)).sum() + 1e-30) ** -0.5
 
 
 def stage_sizes(n: int, drawn: Array, to_come: Array) -> tuple[Array, Array]:
