@@ -37,6 +37,7 @@ class PlayedRounds(Rounds):
     sequence: np.ndarray  # the arms of the open round's single draws
     past: tuple[Past, ...] = ()  # kept only if `read` is set
     read: Callable[[np.ndarray], np.ndarray] | None = None  # the samples of rows, by their numbers
+    turns: Callable[[np.ndarray], np.ndarray] | None = None  # and their places in the asking
 
     @property
     def received(self) -> np.ndarray:
@@ -52,6 +53,14 @@ class PlayedRounds(Rounds):
     @property
     def is_begun(self) -> bool:
         return bool(self.loose or self.pinned.arms.size)
+
+    @property
+    def skipped(self) -> np.ndarray:
+        """Where each arm is an item, those without a value that precede one that was played."""
+        if self.read is None or self.method.problem.prior is None:
+            return np.zeros(0, int)
+        has_come = np.isin(self.sequence, self.pinned.arms)
+        return self.sequence[(np.cumsum(has_come[::-1])[::-1] > 0) & ~has_come]
 
     def count(self, arm: int) -> float:
         start, stop = self.pinned.arms.searchsorted([arm, arm + 1])
@@ -102,7 +111,10 @@ class PlayedRounds(Rounds):
     def close(self) -> Self:
         entropy = [*jax.random.key_data(self.method.key).tolist(), int(self.state.cursor.stage)]
         rng = np.random.default_rng([*entropy, self.pinned.arms.size])
-        tape = self.pinned.followed_by(Tape.of(self.loose).shuffled(rng))
+        tape = Tape.of(self.loose).shuffled(rng)
+        if self.turns is not None:  # a batch may have been stopped for what its last row showed
+            tape = tape.ordered_by(self.turns(tape.samples))
+        tape = self.pinned.followed_by(tape)
         rounds = replace(self, loose={}, pinned=tape)
         if self.owed.any():
             return rounds._previewed()
@@ -136,13 +148,19 @@ class PlayedRounds(Rounds):
         return rounds.with_progress(rounds=np.maximum(progress.rounds - 1, 0))._previewed()
 
     def _previewed(self) -> Self:
-        """With the interval after the draws that have their samples. The rest stay owed."""
-        played = self._played(self.state, self.pinned)
+        """With the interval after the draws that have their samples. The rest stay owed.
+
+        An item that was skipped counts at its worst for now, and the run does not stop on that.
+        """
+        skipped = np.sort(self.skipped)
+        played = self._played(self.state, self.pinned.followed_by(Tape(skipped, skipped)))
         if played is self.state:
             return self
         state, history = to_host(_close(self.method, played, self.history))
-        request = self.state.progress.request * state.progress.running
-        progress = replace(state.progress, request=request)
+        progress, before = state.progress, self.state.progress
+        if skipped.size:
+            progress = replace(progress, status=before.status, decision=before.decision)
+        progress = replace(progress, request=before.request * progress.running)
         return replace(self, state=replace(self.state, progress=progress), history=history)
 
     def _moments(self, tape: Tape) -> Moments:

@@ -37,6 +37,10 @@ class Tape(NamedTuple):
             tape = self._taking(np.lexsort((self.samples, self.arms)))
         return tape._taking(rng.permutation(self.arms.size))._grouped()
 
+    def ordered_by(self, places: np.ndarray) -> "Tape":
+        """Within each arm. Samples of equal place keep their order."""
+        return self._taking(np.lexsort((places, self.arms)))
+
     def followed_by(self, later: "Tape") -> "Tape":
         if not (self.arms.size and later.arms.size):
             return self if self.arms.size else later

@@ -62,6 +62,7 @@ def fill(fresh: Rounds, header: dict[str, Any], arrays: Arrays) -> Ledger:
     )
     if "items.arm" not in arrays:
         return ledger
+    arrays.setdefault("items.listed", np.zeros(0, int))  # formats before 4 did not keep it
     return ledger.with_items(Items(*(arrays[f"items.{field}"] for field in Items._fields)))
 
 

@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from afe_jax._inputs import keys
+from afe_jax._numerics.samplers.streams import salted
 
-# A row's stages. Saved studies hold these numbers.
+# A row's stages. Saved studies hold these numbers. A row is given up if it misses two closes of a
+# round, was asked for between them, and no other row was told in that time.
 UNASKED, ASKED, TOLD, PASSED_OVER, ASKED_AGAIN, GIVEN_UP, PLAYED_BLIND = range(7)
 _ONCE_ASKED = np.array([ASKED, ASKED, TOLD, ASKED_AGAIN, ASKED_AGAIN], np.int8)
 _ONCE_PASSED = np.array([UNASKED, PASSED_OVER, TOLD, PASSED_OVER, GIVEN_UP], np.int8)
+_ONCE_ANY_TOLD = np.array([UNASKED, ASKED, TOLD, ASKED, ASKED, GIVEN_UP, PLAYED_BLIND], np.int8)
 
 
 class Items(NamedTuple):
@@ -22,14 +25,15 @@ class Items(NamedTuple):
     by_name: np.ndarray  # (rows,) the rows, sorted by name
     told: np.ndarray  # the rows whose values are kept, in rising order
     values: np.ndarray  # theirs, in flat form and in the problem's units
+    listed: np.ndarray  # the rows that were asked for, in the order in which they first were
 
     @staticmethod
     def of(names: np.ndarray, arm: np.ndarray, shape: tuple[int, ...], seed: int) -> "Items":
         """`shape` is that of one sample in flat form."""
-        shuffled = np.random.default_rng(seed).permutation(arm.size)
+        shuffled = np.random.default_rng(salted(seed)).permutation(arm.size)
         order = shuffled[np.argsort(arm[shuffled], kind="stable")]
         stage, by_name = np.zeros(arm.size, np.int8), np.argsort(names, kind="stable")
-        nothing = np.zeros(0, int), np.zeros((0, *shape))
+        nothing = np.zeros(0, int), np.zeros((0, *shape)), np.zeros(0, int)
         return Items(names, arm.astype(np.int32), stage, order, by_name, *nothing)
 
     @property
@@ -43,15 +47,25 @@ class Items(NamedTuple):
     def available(self, n: int) -> np.ndarray:
         return np.bincount(self.arm[self.order], minlength=n)
 
-    def asking(self, rows: np.ndarray) -> "Items":
-        return self.marked(rows, _ONCE_ASKED[self.stage[rows]])
+    def turns(self, rows: np.ndarray) -> np.ndarray:
+        """The place of each row among those that were asked for, or −1."""
+        return keys.find(self.listed, rows)
 
-    def passing_over(self, owed: np.ndarray) -> "Items":
-        """With the rows that are due moved to the back of their arms, or the second time out."""
-        arms = self.arm[self.order]
+    def asking(self, rows: np.ndarray) -> "Items":
+        listed = np.concatenate([self.listed, rows[self.turns(rows) < 0]])
+        return self.marked(rows, _ONCE_ASKED[self.stage[rows]])._replace(listed=listed)
+
+    def passing_over(self, owed: np.ndarray, has_news: bool) -> "Items":
+        """With the rows that are due and were skipped moved to the back of their arms.
+
+        While values keep coming, the rows below the last that came have just not been reached.
+        """
+        arms, last = self.arm[self.order], self.turns(self.told).max(initial=-1)
         is_due = _is_among_first(arms, owed)
-        moved = self._replace(order=self.order[np.argsort(2 * arms + is_due, kind="stable")])
-        return moved.marked(rows := self.order[is_due], _ONCE_PASSED[self.stage[rows]])
+        rows, is_skipped = self.order[is_due], is_due.copy()
+        is_skipped[is_due] = (self.turns(rows) < last) | (not has_news)
+        moved = self._replace(order=self.order[np.argsort(2 * arms + is_skipped, kind="stable")])
+        return moved.marked(rows, _ONCE_PASSED[self.stage[rows]])
 
     def stand_ins(self, lacking: np.ndarray) -> np.ndarray:
         """`lacking[i]` of the rows of each arm i that were given up."""
@@ -68,7 +82,8 @@ class Items(NamedTuple):
     def with_values(self, rows: np.ndarray, values: np.ndarray) -> "Items":
         told, first = np.unique(np.concatenate([rows, self.told]), return_index=True)
         values = np.concatenate([values, self.values])[first]
-        return self.marked(rows, TOLD)._replace(told=told, values=values)
+        items = self._replace(stage=_ONCE_ANY_TOLD[self.stage], told=told, values=values)
+        return items.marked(rows, TOLD)
 
     def read(self, rows: np.ndarray) -> np.ndarray:
         """The values of rows, with NaN for those that have none."""
@@ -95,7 +110,7 @@ class Items(NamedTuple):
         """A row may be told again, as by a sheet that grows, if its value is the same."""
         is_old = self.stage[rows] == TOLD
         agrees = np.isclose(self.read(rows), values, rtol=1e-12, atol=0)
-        remedy = "Tell each row once. To change a value, call correct_rows."
+        remedy = "Leave those rows out, or change their values with correct_rows if the study bets."
         is_changed = is_old & ~agrees.all(axis=tuple(range(1, agrees.ndim)))
         refuse(self.names[rows], is_changed, "told twice, and not known to agree", remedy)
         return ~is_old

@@ -64,12 +64,16 @@ class Ledger(NamedTuple):
 
     def asking(self) -> tuple["Ledger", np.ndarray]:
         """With the rows that are due marked as asked for, and those rows."""
-        rows = self.tracked.due(self.rounds.owed)
+        items = self.tracked
+        rows = items.due(self.rounds.owed)
         if self._is_by_item:  # in the order of the draws, so that a batch cut short can be played
             rows = self._played.sequence[np.isin(self._played.sequence, rows)]
         else:  # not by arm, so that it still has some of each
             rows = np.random.default_rng(self.reserve.seed).permutation(rows)
-        return self.with_items(self.tracked.asking(rows))._replace(was_asked=True), rows
+        items = items.asking(rows)
+        if not self._is_by_item:  # a row keeps its place, as rows are played in that order
+            rows = rows[np.argsort(items.turns(rows))]
+        return self.with_items(items)._replace(was_asked=True), rows
 
     def with_rows(self, rows: np.ndarray, values: np.ndarray, are_earlier: bool) -> "Ledger":
         ledger, everything = self, rows
@@ -91,24 +95,25 @@ class Ledger(NamedTuple):
     def corrected(self, rows: np.ndarray, values: np.ndarray) -> "Ledger":
         if not self.rounds.keeps_samples:
             raise ValueError(
-                "This study's method keeps sums and not values. Start a new "
-                "study with the same seed, and tell it the right values."
+                "This study's method keeps sums and not values. Start a new study with the same "
+                "seed, and answer its ask_rows() from the corrected values."
             )
-        remedy = "Give their values to tell_rows."
+        remedy = "Give them to tell_rows, with earlier=True for any that were not asked for."
         refuse(self.tracked.names[rows], self.tracked.stage[rows] != TOLD, "not told yet", remedy)
         return self.with_items(self.tracked.with_values(rows, values))._replayed()
 
+    def giving_up(self, rows: np.ndarray) -> "Ledger":
+        items, remedy = self.tracked, "Give up only rows that have no value."
+        refuse(items.names[rows], items.stage[rows] == TOLD, "told already", remedy)
+        return self.with_items(items.marked(rows[items.stage[rows] < GIVEN_UP], GIVEN_UP))
+
     def cut_short(self) -> "Ledger":
-        """Without the rows that are still owed, and with the open round closed on what it has."""
+        """With the open round closed on what it has. The rows that it lacks may still come."""
         ledger, rounds, items = self, self.rounds, self.items
         has_some = rounds.received.any()
         if items is not None and rounds.running and (has_some or self.was_asked):
-            items = items.passing_over(rounds.owed)
-            if self._is_by_item and has_some:  # an item that was skipped has no replacement
-                has_come = rounds.received[self._played.sequence] > 0
-                skipped = (np.cumsum(has_come[::-1])[::-1] > 0) & ~has_come
-                items = items.marked(self._played.sequence[skipped], GIVEN_UP)
-            ledger = self.with_items(items)._with_stand_ins()
+            has_news = bool(self._played.loose if rounds.keeps_samples else has_some)
+            ledger = self.with_items(items.passing_over(rounds.owed, has_news))._with_stand_ins()
         if not (rounds.running and has_some):
             return ledger
         if rounds.keeps_samples and (items is None or not ledger._played.loose):
@@ -116,9 +121,9 @@ class Ledger(NamedTuple):
         return ledger._replace(was_asked=True)._closed()
 
     def with_items(self, items: Items) -> "Ledger":
-        rounds = (
-            replace(self._played, read=items.read) if self.rounds.keeps_samples else self.rounds
-        )
+        rounds = self.rounds
+        if rounds.keeps_samples:
+            rounds = replace(self._played, read=items.read, turns=items.turns)
         return self._replace(rounds=rounds, items=items)
 
     @property
@@ -139,7 +144,8 @@ class Ledger(NamedTuple):
             fresh[arm] = [*fresh.get(arm, ()), *own]
         ledger = self.with_items(self.tracked.with_values(rows, values))
         ledger = ledger._replace(reserve=self.reserve._replace(fresh=fresh))
-        return ledger._replayed() if is_late.any() else ledger
+        was_skipped = self.rounds.keeps_samples and np.isin(rows, self._played.skipped).any()
+        return ledger._replayed() if is_late.any() or was_skipped else ledger
 
     def _replayed(self) -> "Ledger":
         was_asked = self.was_asked and self.rounds.running
