@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
 from afe_jax._inputs import checks, labels
+from afe_jax._inputs.args import explaining, match_args
 from afe_jax._inputs.objective import Function, Objective, bind
 from afe_jax._inputs.parameters import per_output
 from afe_jax._numerics.allocation import share_counts
@@ -165,7 +166,9 @@ def _describe(
     except (TypeError, ValueError) as error:
         raise type(error)(str(error).replace("means", "mu")) from None
     n, sample, arm_labels = arms.n, arms.sample_layout(), arms.arm_labels()
-    objective = bind(f, n, labels.match_all("args", args, arm_labels, n), sample)
+    args = match_args(args, arm_labels, n)
+    with explaining(args, arm_labels, n):
+        objective = bind(f, n, args, sample)
     noise, means = arms.noise.flat(n, sample), sample.flatten(arms.means, (n,))
 
     def importance(output: Objective) -> Array:

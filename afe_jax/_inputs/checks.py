@@ -85,7 +85,7 @@ def as_scalar(name: str, value: object, holds: Callable[[Array], Array] = finite
     if value.ndim:
         raise ValueError(
             f"{name} must be one number, but has shape {value.shape}. "
-            "Use jax.vmap or afe.sweep to run several values."
+            "To run several values, use jax.vmap or afe.sweep. A sample of several needs like=."
         )
     require(name, value, holds, _WORDING[holds])
     return value

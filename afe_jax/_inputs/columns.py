@@ -11,6 +11,7 @@ from afe_jax._inputs import cells, checks, keys, labels
 from afe_jax._inputs.frames import as_columns, is_frame, is_pandas, is_tally
 from afe_jax._inputs.keys import as_keys
 from afe_jax._inputs.layout import Layout
+from afe_jax._inputs.names import in_order
 from afe_jax._numerics.pytree import is_numeric_list
 
 
@@ -48,7 +49,7 @@ def as_example(name: str, like: Any) -> Layout:
         return as_numbers(name, part)
 
     layout = Layout.of(jax.tree.map(read, like, is_leaf=is_numeric_list))
-    return dataclasses.replace(layout, was_sorted=is_sorted(like))
+    return dataclasses.replace(in_order(name, like, layout)[1], was_sorted=is_sorted(like))
 
 
 def is_sorted(sample: Any) -> bool:
@@ -139,7 +140,7 @@ def as_named_rows(
 
     told = labels.Rows.given_as("the rows", rows, names)
 
-    def in_order(column: object) -> Any:
+    def by_row(column: object) -> Any:
         return labels.by_index(name, column, told) if is_pandas(column) else column
 
     example = layout.treedef.unflatten(range(len(layout.shapes)))
@@ -151,9 +152,9 @@ def as_named_rows(
             if (keys.find(ids, names) >= 0).any():
                 return as_rows(name, table, layout, ids)[labels.order_of(name, title, ids, told)]
         elif not others:
-            value = jax.tree.map(in_order, table, is_leaf=lambda x: isinstance(x, list))
+            value = jax.tree.map(by_row, table, is_leaf=lambda x: isinstance(x, list))
     elif is_frame(value) and not layout.is_scalar:
-        value = in_order(value)
+        value = by_row(value)
     else:
         value = labels.match(name, value, told)
     samples = as_rows(name, value, layout, names)

@@ -61,6 +61,10 @@ def find(keys: np.ndarray, wanted: np.ndarray, sorter: np.ndarray | None = None)
     return places
 
 
+def holds(keys: np.ndarray, wanted: np.ndarray) -> bool:
+    return bool((find(keys, wanted) >= 0).all())
+
+
 def _composed(texts: np.ndarray) -> np.ndarray:
     return np.array([unicodedata.normalize("NFC", text) for text in texts.tolist()], str)
 

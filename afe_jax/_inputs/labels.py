@@ -4,8 +4,7 @@ Data with labels is matched by label, and data with none is read by position. A 
 either, and only `_read_index` decides which.
 """
 
-import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -14,18 +13,12 @@ import numpy as np
 from afe_jax._inputs import keys
 from afe_jax._inputs.checks import is_traced
 from afe_jax._inputs.frames import as_columns, is_frame, is_pandas, is_tally
-from afe_jax._inputs.keys import as_keys, some
+from afe_jax._inputs.keys import as_keys, holds, some
 from afe_jax._jaxpr.callers import warn
-from afe_jax._numerics.pytree import is_numeric_list
 
 _ARMS = "the arms"
 _BY_POSITION = "If it is in their order, pass .to_numpy()"
-_BY_LABEL = (
-    "To have it matched to the arms by label, pass a pandas column: pd.Series(a_dict), or "
-    "frame.set_index(its_labels).squeeze(). A frame whose labels are text is matched as it is."
-)
 _UNNAMED = (None, "", "index", "level_0")  # the last two are what reset_index calls row numbers
-_SHARE_ROUNDING = 0.006  # shares that were typed as whole percents
 
 
 class Rows(NamedTuple):
@@ -84,7 +77,7 @@ def match(name: str, value: Any, labels: Any, n: int | None = None, *, whole: bo
     if is_pandas(value):
         return by_index(name, value, rows, whole)
     columns = as_keys(value.columns if hasattr(value, "columns") else [])
-    if columns.size == rows.names.size and _holds(columns, rows.names):
+    if columns.size == rows.names.size and holds(columns, rows.names):
         if len(value) == columns.size and (columns != rows.names).any():
             raise ValueError(
                 f"{name} has a column for each of {rows.of}, in another order, and no index to say "
@@ -125,7 +118,7 @@ def _read_index(name: str, value: Any, index: Any, rows: Rows) -> tuple[Any, Any
     # Nothing says what the index is, so every way to read it must pair the rows alike.
     given, count = as_keys(index), rows.names.size
     meanings = [rows.names, *([as_keys(rows.index)] if is_alike and given.size == count else [])]
-    meanings = [wanted for wanted in meanings if _holds(given, wanted)]
+    meanings = [wanted for wanted in meanings if holds(given, wanted)]
     orders = [keys.find(given, wanted) for wanted in meanings]
     is_sorted_arms = rows.of == _ARMS and not rows.is_numbered and _is_rising(rows.names)
     if _may_count_rows(index, rows) and not (is_sorted_arms and is_tally(value)):
@@ -167,34 +160,6 @@ def order_of(name: str, title: object, given: Any, rows: Rows, data: Any = None)
     return order
 
 
-def match_all(name: str, tree: object, labels: object, n: int, sizes: object = None) -> Any:
-    """Match each column in `args`. `sizes` are the rows of each arm, if they are known."""
-
-    def one(leaf: object) -> Any:
-        if sizes is not None and index_of(leaf) is None and not is_frame(leaf):
-            _warn_if_reordered(name, leaf, sizes)
-        if labels is not None and is_frame(leaf) and _is_by_label(leaf, labels):
-            warn(f"A frame in {name} reaches f whole, in its own order. {_BY_LABEL}")
-        return match(name, leaf, labels, n, whole=True)
-
-    return jax.tree.map(one, tree, is_leaf=is_numeric_list)
-
-
-@contextlib.contextmanager
-def explaining(args: Any, labels: Any, n: int) -> Iterator[None]:
-    """If f fails on data by label that reached it whole, say how to have it matched."""
-    try:
-        yield
-    except (TypeError, ValueError, AttributeError) as error:
-        labels = np.arange(n) if labels is None else labels
-        if any(_is_by_label(arg, labels) for arg in args if isinstance(args, Sequence)):
-            raise TypeError(
-                f"f failed on args ({error!s:.200}). A dict or a frame of numbers reaches f whole. "
-                + _BY_LABEL
-            ) from error
-        raise
-
-
 def match_rows(name: str, value: Any, other_name: str, other: Any) -> Any:
     """`value`, in the order of the rows of `other`."""
     if not is_pandas(value) or np.shape(other)[:1] != (len(value),):
@@ -212,7 +177,7 @@ def match_arm_numbers(name: str, value: Any, n: int) -> Any:
     if not (isinstance(value, Mapping) or (is_pandas(value) and value.ndim == 1)):
         return value
     given, arms = as_keys(value.keys()), np.arange(n)
-    if _holds(arms, given) and np.unique(given).size == given.size:
+    if holds(arms, given) and np.unique(given).size == given.size:
         items = [item for _, item in value.items()]
         return [items[place] if place >= 0 else () for place in keys.find(given, arms)]
     return match(name, value, arms)
@@ -225,7 +190,7 @@ def is_by_arm(value: Any, labels: object, n: int) -> bool:
     if (index := index_of(value)) is None or labels is None:
         return False
     rows = _as_rows(labels, n)
-    return index.equals(rows.index) or _holds(as_keys(index), rows.names)
+    return index.equals(rows.index) or holds(as_keys(index), rows.names)
 
 
 def first_column(tree: object) -> Any:
@@ -258,7 +223,7 @@ def _as_pairs(name: str, value: Any, rows: Rows, whole: bool) -> tuple[Any, Any,
         return by_key
     parts = {title: as_keys(column) for title, column in table.items()}
     is_text = [part.dtype.kind not in "biuf" for part in parts.values()]
-    if (by_key and _holds(by_key[1], rows.names)) or (whole and sum(is_text) != 1):
+    if (by_key and holds(by_key[1], rows.names)) or (whole and sum(is_text) != 1):
         return by_key
     if whole and rows.of == _ARMS and rows.is_numbered:
         return None
@@ -316,22 +281,8 @@ def _is_per_row(index: Any, n: int) -> bool:
     return is_numbered or not index.is_unique
 
 
-def _is_by_label(value: object, labels: object) -> bool:
-    """Whether a dict's keys, or the first of a frame's two columns of numbers, are the labels."""
-    if isinstance(value, Mapping):
-        return _holds(as_keys(value.keys()), as_keys(labels))
-    if not is_frame(value) or len(columns := as_columns("args", value)) != 2:
-        return False
-    first = as_keys(next(iter(columns.values())))
-    return first.dtype.kind in "biuf" and first.size > 1 and _holds(first, as_keys(labels))
-
-
 def _has_columns(value: Any, rows: Rows) -> bool:
-    return value.ndim == 2 and _holds(as_keys(value.columns), rows.names)
-
-
-def _holds(given: np.ndarray, wanted: np.ndarray) -> bool:
-    return bool((keys.find(given, wanted) >= 0).all())
+    return value.ndim == 2 and holds(as_keys(value.columns), rows.names)
 
 
 def _is_rising(names: np.ndarray) -> bool:
@@ -346,24 +297,6 @@ def _is_default(index: Any) -> bool:
 def _warn_by_position(name: str, index: Any, rows: Rows) -> None:
     warn(
         f"{name} is read by position, as its index ({some(as_keys(index))}) does not name "
-        f"{rows.of}. {_BY_POSITION}. If not, put it in their order first, as with .sort_index()."
+        f"{rows.of}. {_BY_POSITION}. If not, put it in their order and then do so, as with "
+        ".sort_index().to_numpy()."
     )
-
-
-def _warn_if_reordered(name: str, value: Any, sizes: Any) -> None:
-    """Shares by frequency, with no index to say so, would meet the wrong arms."""
-    if is_traced(value, sizes):
-        return
-    if np.shape(value) != np.shape(sizes) or (numbers := np.asarray(value)).dtype.kind not in "iuf":
-        return
-    if not (np.isfinite(numbers).all() and numbers.min() >= 0 < numbers.max()):
-        return
-    given, shares = numbers / numbers.sum(), np.asarray(sizes) / np.sum(sizes)
-    if (far := np.abs(given - shares).max()) < 1e-6 * shares.max():
-        return
-    if np.abs(np.sort(given) - np.sort(shares)).max() < min(_SHARE_ROUNDING, far / 10):
-        warn(
-            f"Some of {name} holds the arms' own sizes or shares in another order, and is read by "
-            "position. Give it with its labels, as a pandas column or a frame of labels and "
-            "numbers, or in the arms' order, which is by sorted label."
-        )

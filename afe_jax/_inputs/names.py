@@ -22,17 +22,20 @@ def in_order(
 ) -> tuple[Any, Layout]:
     """`tree` with its named columns in the order of the layout's, and the layout with any new ones.
 
-    Data that may also be by arm comes with their number `n`. With `is_free`, as in `args`, a frame
-    that has none of the names is about something else, and stays as it is.
+    Samples come with no `n`. Other data may have the names on both axes, or be by arm if it has
+    `n` rows. With `is_free`, as in `args`, a frame that has none of the names stays as it is.
     """
+    if layout.is_scalar or isinstance(tree, np.ndarray):
+        return tree, layout
     vectors = zip(layout.leaf_names, layout.shapes, strict=True)
     widths = {leaf: shape[0] for leaf, shape in vectors if len(shape) == 1 and shape[0] > 1}
-    if not widths or isinstance(tree, np.ndarray) or (is_free and not layout.is_array):
+    if not widths or (is_free and len(widths) > 1):
         return tree, layout
     fixed = dict(layout.columns)
 
     def one(path: Any, part: Any) -> Any:
-        leaf = "" if layout.is_array else jax.tree_util.keystr(path, simple=True, separator=".")
+        leaf = jax.tree_util.keystr(path, simple=True, separator=".")
+        leaf = min(widths) if layout.is_array or is_free else leaf  # there is only one
         if leaf not in widths or (given := _names_of(name, part)) is None:
             return part
         names, width = fixed.get(leaf), widths[leaf]
@@ -41,9 +44,9 @@ def in_order(
         shared = set(given) & set(names or ())
         if len(given) != width and (is_free or not shared or not is_frame(part)):
             return part  # its shape says that it is something else
-        if _may_be_rows(part, n) or (names and _is_numbering(given)):
+        if _may_be_rows(part, n) or (names and not shared and _is_numbering(given)):
             return part
-        if not names or _is_numbering(names):
+        if not names or (not shared and _is_numbering(names)):
             fixed[leaf] = given
         elif shared or not is_free:
             raise ValueError(

@@ -28,7 +28,9 @@ class Prior:
 
 
 def check_count(count: int) -> int:
-    if not 1 <= count <= MAX_ITEMS:
+    if count < 1:
+        raise ValueError("There are no items. Check what was read or filtered.")
+    if count > MAX_ITEMS:
         raise ValueError(
             f"There may be 1 to {MAX_ITEMS:,} items, but there are {count:,}. For more, group them "
             "into strata and use afe.Study.from_rows or afe.oracles.Population."

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from afe_jax._caveats import Caveat, collect
-from afe_jax._inputs import checks, labels
+from afe_jax._inputs import checks
+from afe_jax._inputs.args import explaining, match_args
 from afe_jax._inputs.layout import check_size
 from afe_jax._inputs.objective import Function, bind
 from afe_jax._inputs.parameters import per_output
@@ -57,8 +58,8 @@ class Problem(Node):
         check_size(self.n, self.sample)
         arm_labels = oracle.arm_labels()
         args = oracle.with_named_columns(args)
-        args = labels.match_all("args", args, arm_labels, self.n, oracle.sizes)
-        with labels.explaining(args, arm_labels, self.n):
+        args = match_args(args, arm_labels, self.n, oracle.sizes)
+        with explaining(args, arm_labels, self.n):
             self.f = bind(f, self.n, args, self.sample)
         noise = for_arms(oracle.noise, self.n, self.sample, arm_labels)
         self.noise: Noise = noise.flat(self.n, self.sample)

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from afe_jax._inputs import labels
+from afe_jax._inputs.args import match_args
 from afe_jax._inputs.layout import SCALAR, Layout
+from afe_jax._inputs.names import in_order
 from afe_jax._inputs.objective import Function, bind
 from afe_jax._inputs.prior import Prior
 from afe_jax._inputs.units import Units
@@ -51,6 +52,7 @@ def save(path: Path, settings: Settings, ledger: Ledger, own: Lineage, overwrite
         "side": settings.side,
         "groups": settings.prior and settings.prior.group_count,
         "like": _describe(problem.sample.treedef.unflatten(map(np.zeros, problem.sample.shapes))),
+        "columns": settings.sample.columns,
         "allocation": settings.allocation,
         "noise": saved_noise.name_of(noise),
         "bounds": type(bounds).__name__ if saves_bounds else None,
@@ -162,7 +164,11 @@ def load(
     prior = header.get("groups") and Prior(
         arrays.get("prior.predictions"), arrays["prior.groups"], header["groups"]
     )
-    sample = _read_layout(path, header, like)
+    fixed = {leaf: tuple(names) for leaf, names in header.get("columns", {}).items()}
+    sample = replace(_read_layout(path, header, like), columns=fixed)
+    args, sample = in_order("args", args, sample, header["n"], is_free=True)
+    if noise is not None:
+        noise, sample = as_noise(noise).with_named_columns(header["n"], sample)
     if noise is not None:
         noise = saved_noise.matched(path, noise, header, arrays, sample)
     if header["noise"]:
@@ -187,7 +193,7 @@ def load(
         **optional,
         **{name: header[name] for name in ("allocation", "delta", "max_pulls", *_GOALS)},
     )
-    settings = settings._replace(args=labels.match_all("args", args, settings.labels, settings.n))
+    settings = settings._replace(args=match_args(args, settings.labels, settings.n))
     with probes.as_mismatch(path):
         settings = settings.bound()
         objective = bind(settings.f, settings.n)

@@ -14,7 +14,7 @@ from afe_jax._inputs.prior import as_prior, check_count
 from afe_jax._inputs.rows import as_names, name_rows
 from afe_jax._numerics.pytree import is_numeric_list
 from afe_jax._study.settings import Settings
-from afe_jax.noise.base import as_noise, for_arms
+from afe_jax.noise.base import for_arms
 
 
 def name_items(items: Any) -> np.ndarray:
@@ -29,7 +29,7 @@ def name_items(items: Any) -> np.ndarray:
             f"but got {items!r:.80}."
         )
     check_count(len(items))
-    return as_names("items", items, "Give a column of ids, or the whole frame.")
+    return as_names("items", items, "Drop repeats and blanks, and give other ids as strings.")
 
 
 def by_item(name: str, tree: object, items: object, names: np.ndarray) -> Any:
@@ -42,7 +42,7 @@ def for_items(
     settings: Settings, items: object, names: np.ndarray, predictions: object, groups: object
 ) -> Settings:
     predictions, sample = in_order("predictions", predictions, settings.sample)
-    settings = with_named_columns(settings._replace(sample=sample))
+    settings = settings._replace(sample=sample).with_named_columns()
     n, rows = settings.n, labels.Rows.given_as("the items", items, names)
     noise = for_arms(settings.noise, n, sample, rows)
     if sample.is_scalar:
@@ -56,13 +56,6 @@ def for_items(
         args=by_item("args", settings.args, items, names),
         costs=_in_order("costs", rows, False, settings.costs),
     )
-
-
-def with_named_columns(settings: Settings) -> Settings:
-    """With the frames in `args` and in the noise put in the order of a sample's columns."""
-    args, sample = in_order("args", settings.args, settings.sample, settings.n, is_free=True)
-    noise, sample = as_noise(settings.noise).with_named_columns(settings.n, sample)
-    return settings._replace(args=args, noise=noise, sample=sample)
 
 
 def _in_order(name: str, rows: labels.Rows, whole: bool, value: object) -> Any:

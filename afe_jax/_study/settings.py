@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import jax
 
 from afe_jax._inputs import checks, labels
+from afe_jax._inputs.args import explaining, match_args
 from afe_jax._inputs.layout import Layout, check_size
+from afe_jax._inputs.names import in_order
 from afe_jax._inputs.objective import Function, as_args, bind
 from afe_jax._inputs.prior import Prior
 from afe_jax._inputs.units import Units
@@ -17,6 +19,7 @@ from afe_jax._problem.problem import Problem
 from afe_jax._problem.schedule import Schedule
 from afe_jax.bounds import Bounds
 from afe_jax.noise import Noise
+from afe_jax.noise.base import as_noise
 from afe_jax.oracles.base import Labels, Oracle
 
 
@@ -60,13 +63,19 @@ class Settings(NamedTuple):
     has_rows: bool = False
     units: Units | None = None
 
+    def with_named_columns(self) -> "Settings":
+        """With the frames in `args` and in the noise put in the order of a sample's columns."""
+        args, sample = in_order("args", self.args, self.sample, self.n, is_free=True)
+        noise, sample = as_noise(self.noise).with_named_columns(self.n, sample)
+        return self._replace(args=args, noise=noise, sample=sample)
+
     def bound(self, sizes: object = None) -> "Settings":
         """With f traced, and `args` as arrays that the user's later changes do not reach."""
         n = checks.as_count("n", self.n)
         checks.require_x64()
         check_size(n, self.sample)
-        args = copy_arrays(as_args(labels.match_all("args", self.args, self.labels, n, sizes)))
-        with labels.explaining(args, self.labels, n):
+        args = copy_arrays(as_args(match_args(self.args, self.labels, n, sizes)))
+        with explaining(args, self.labels, n):
             return self._replace(f=bind(self.f, n, args, self.sample), args=args)
 
     def algorithm(self) -> Algorithm:

@@ -1,15 +1,17 @@
 """Ask and tell, for samples that are taken elsewhere."""
 
+import contextlib
 import functools
 import operator
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Concatenate, NoReturn, ParamSpec, Self, TypeVar
 
 import numpy as np
 
 from afe_jax._inputs import checks, columns
+from afe_jax._inputs.names import in_order
 from afe_jax._inputs.objective import Function
 from afe_jax._inputs.rows import group_rows, name_rows
 from afe_jax._numerics.samplers.streams import salted
@@ -200,9 +202,9 @@ class Study:
     def labels(self) -> np.ndarray:
         """The arms' labels, in the order of μ."""
         if self._problem.prior is not None:
-            return self._ledger.tracked.names
+            return self._ledger.tracked.names.copy()
         labels = self._settings.labels
-        return np.arange(self._problem.n) if labels is None else labels
+        return np.arange(self._problem.n) if labels is None else labels.copy()
 
     @property
     def shares(self) -> np.ndarray:
@@ -224,8 +226,10 @@ class Study:
         Tell every sample that you took: leaving out odd ones voids the guarantee.
         """
         arm = self._as_arm(arm)
-        samples = summaries.as_samples(self._problem, arm, samples)
-        if len(samples):
+        columns.refuse_tally(name := f"The samples of arm {arm}", samples, self._problem.sample)
+        with self._by_name(name, samples) as samples:
+            if not len(samples := summaries.as_samples(self._problem, arm, samples)):
+                return
             summaries.check_samples(self._problem, arm, samples)
             digest = repeats.digest_whole(arm, samples)
             if digest in self._ledger.reserve.digests:
@@ -252,7 +256,8 @@ class Study:
         if isinstance(count, float) and count % 1 == 0:  # as in a row of a pandas table
             count = int(count)
         if count := checks.as_count(f"The count of arm {arm}", count, least=0):
-            self._add(arm, summaries.from_summary(self._problem, arm, count, mean, variance))
+            with self._by_name(f"The summary of arm {arm}", (mean, variance), n=0) as summary:
+                self._add(arm, summaries.from_summary(self._problem, arm, count, *summary))
 
     @_locked
     def ask_rows(self) -> np.ndarray:
@@ -271,9 +276,10 @@ class Study:
         With `earlier=True`, add items that were measured without being asked for, such as a pilot.
         For `from_rows` they must have been picked at random within each arm.
         """
-        places, samples = self._read_rows(rows, values)
-        is_new = self._ledger.tracked.are_new(places, samples)
-        self._ledger = self._ledger.with_rows(places[is_new], samples[is_new], bool(earlier))
+        with self._by_name("values", values) as values:
+            places, samples = self._read_rows(rows, values)
+            is_new = self._ledger.tracked.are_new(places, samples)
+            self._ledger = self._ledger.with_rows(places[is_new], samples[is_new], bool(earlier))
         if is_new.any():
             self._lineage.count_change()
 
@@ -283,7 +289,8 @@ class Study:
 
         Correct every error that you find, whichever way it moves the result.
         """
-        ledger = self._ledger.corrected(*self._read_rows(rows, values))
+        with self._by_name("values", values) as values:
+            ledger = self._ledger.corrected(*self._read_rows(rows, values))
         self._lineage.count_change()
         self._move_to(ledger)
 
@@ -378,12 +385,21 @@ class Study:
         # A file holds the seed as it is used, so a study that began with no salt keeps its order.
         seed = salted(checks.as_count("seed", settings.seed, least=0))
         sizes = settings.sizes if np.shape(settings.sizes) == (settings.n,) else None
+        settings = settings.with_named_columns()
         self._settings = settings._replace(seed=seed, has_rows=names is not None).bound(sizes)
         rounds = unplanned_rounds(self._settings.algorithm(), keep_history=True).replan()
         ledger = Ledger(rounds, Reserve(seed, {}, {}, set()), None, was_asked=False)
         if names is not None and arm is not None:
             ledger = ledger.with_items(Items.of(names, arm, settings.sample.shape, seed))
         self._move_to(ledger)
+
+    @contextlib.contextmanager
+    def _by_name(self, name: str, told: object, n: int | None = None) -> Iterator[Any]:
+        """`told` with its columns in order. A first frame fixes their names, if it is taken."""
+        told, sample = in_order(name, told, self._settings.sample, n)
+        yield told
+        if sample is not self._settings.sample:
+            self._settings = self._settings._replace(sample=sample)
 
     def _read_rows(self, rows: object, values: object) -> tuple[np.ndarray, np.ndarray]:
         items, problem = self._ledger.tracked, self._problem

@@ -105,8 +105,7 @@ class Callback(Oracle):
 
     def in_order(self, samples: object) -> object:
         """What `sample` returned, with its named columns in the order of the first frame's."""
-        if not self._layout.is_scalar:
-            samples, self._layout = names.in_order("What sample returned", samples, self._layout)
+        samples, self._layout = names.in_order("What sample returned", samples, self._layout)
         return samples
 
     def start(self, run: object) -> Result:

@@ -6,9 +6,10 @@ import numpy as np
 
 from afe_jax._inputs import checks, columns, labels
 from afe_jax._inputs.layout import Layout, check_size
+from afe_jax._inputs.names import in_order
 from afe_jax._inputs.rows import group_rows, refuse_rows
 from afe_jax._numerics.arrays import Array, Numeric
-from afe_jax.noise.base import Noise, excludes, for_arms
+from afe_jax.noise.base import Noise, as_noise, excludes, for_arms
 from afe_jax.noise.bounded import Bounded
 from afe_jax.oracles._finite import FiniteOracle
 from afe_jax.oracles.base import Labels
@@ -61,6 +62,7 @@ class Population(FiniteOracle):
         self._spans = high - low
         if noise is None:
             noise = Bounded(layout.unflatten(low), layout.unflatten(high))
+        noise = as_noise(noise).with_named_columns(self.n, layout)[0]
         self.noise = for_arms(noise, self.n, layout, arm_labels)
         limits = self.noise.flat(self.n, layout).limits()
         if limits is not None and not checks.is_traced(limits):
@@ -72,6 +74,9 @@ class Population(FiniteOracle):
     @property
     def labels(self) -> np.ndarray:
         return np.arange(self.n) if self._labels is None else self._labels.array
+
+    def with_named_columns(self, args: object) -> object:
+        return in_order("args", args, self.sample_layout(), self.n, is_free=True)[0]
 
     def magnitude(self, noise: Noise) -> Numeric:
         return self._spans if noise.limits() is None else noise.magnitude()
@@ -94,6 +99,7 @@ def _as_table(values: object, arms: object, rows: int) -> tuple[np.ndarray, Layo
     ]
     layout = Layout(treedef, tuple(leaf.shape[1:] for leaf in leaves), columns.is_sorted(values))
     check_size(1, layout)
+    layout = in_order("values", values, layout)[1]
     return np.asarray(layout.join(leaves, (rows,))), layout
 
 

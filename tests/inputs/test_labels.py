@@ -7,6 +7,7 @@ import pytest
 
 import afe_jax as afe
 from afe_jax._inputs import labels
+from afe_jax._inputs.args import match_args
 from afe_jax.noise import Bounded, FiniteVariance, SubGaussian
 from afe_jax.oracles import Bernoulli, Gaussian, MatVec, Population
 from tests.support import KEY
@@ -102,9 +103,19 @@ def test_arms_with_no_labels_do_not_guess_at_an_index():
         afe.theory.gain(jnp.dot, [1, 1, 1], args=(pd.Series([1, 2, 3], [2, 0, 1]),))
 
 
+@pytest.mark.parametrize("means", [[1, 1, 1], pd.Series(1, [1, 2, 0])])
+def test_the_advice_for_a_dict_in_args_works(means):
+    weights = {2: 3, 0: 1, 1: 2}
+    with pytest.raises(TypeError, match=r'rename_axis\("arm"\).sort_index'):
+        afe.theory.optimal_allocation(jnp.dot, means, args=(weights,))
+    column = pd.Series(weights).rename_axis("arm").sort_index()
+    shares = afe.theory.optimal_allocation(jnp.dot, means, args=(column,))
+    np.testing.assert_allclose(shares * 6, column[pd.Series(means).index])
+
+
 def test_both_axes_of_a_frame_and_nested_args_are_matched():
     frame = pd.DataFrame(np.outer(BACKWARDS, [1, 2, 3]), BACKWARDS.index, ["b", "c", "a"])
-    matched = labels.match_all("args", ({"pair": frame, "list": [BACKWARDS]},), ARMS, 3)[0]
+    matched = match_args(({"pair": frame, "list": [BACKWARDS]},), ARMS, 3)[0]
     assert matched["pair"].to_numpy().tolist() == np.outer([10, 20, 30], [3, 1, 2]).tolist()
     assert matched["list"][0].tolist() == [10, 20, 30]
 
