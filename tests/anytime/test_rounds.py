@@ -22,9 +22,7 @@ def test_a_target_is_met_at_a_price():
     )
     for rounds, cap in [(1, 170), (2, 2.8), (3, 2.05), (4, 1.95), (6, 1.85)]:
         result = run(keys(300), rounds, 0.01)
-        assert result.ok.all() and np.mean(result.rounds <= rounds) >= (
-            0.85 if rounds == 3 else 0.9
-        )
+        assert result.ok.all() and np.mean(result.rounds <= rounds) >= 0.9
         assert result.total_pulls.mean() < cap * CASE.limit(2e-4)
         assert_rate_at_most(ever_misses(run(keys(300), rounds, 0.3), CASE.truth), 0.15)
 
