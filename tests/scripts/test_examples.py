@@ -71,7 +71,7 @@ def test_flight_speed(capsys):
 
 def test_classifier_metrics():
     result = classifier_metrics.main()
-    assert result.ok and result.certified and result.rounds <= 4 and result.total_pulls < 22_000
+    assert result.ok and result.certified and result.rounds <= 4 and result.total_pulls < 20_000
     for name, truth in jobs.classifier().truth.items():
         assert result.low[name] <= truth <= result.high[name]
 
