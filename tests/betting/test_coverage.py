@@ -11,7 +11,7 @@ from scipy import stats
 import afe_jax as afe
 from afe_jax.noise import Bounded
 from afe_jax.oracles import Bernoulli, Items, Population
-from tests.support import ever_misses, keys, one_by_one
+from tests.support import assert_rate_at_most, ever_misses, keys, one_by_one
 
 RUNS = 2000
 RNG = np.random.default_rng(0)
@@ -59,6 +59,19 @@ CASES = {
         LABELS.mean(), 0.5 / 80**0.5, 2,
     ),
 }  # fmt: skip
+
+
+def test_each_end_of_a_ratio_covers_at_a_large_delta():
+    f, oracle, goal, truth, error, cap = CASES["a ratio"]
+
+    def run(key):
+        return afe.estimate(f, oracle, key=key, delta=0.3, method="betting", history=True, **goal)
+
+    result = one_by_one(run)(keys(400, seed=1))
+    assert result.ok.all() and result.certified.all()
+    assert_rate_at_most((result.history.low > truth).any(axis=1), 0.15)
+    assert_rate_at_most((result.history.high < truth).any(axis=1), 0.15)
+    assert np.mean(result.high - result.low) <= 2 * cap * stats.norm.isf(0.15) * error
 
 
 @pytest.mark.slow
