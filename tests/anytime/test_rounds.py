@@ -20,7 +20,7 @@ def test_a_target_is_met_at_a_price():
     run = over_keys(
         lambda key, rounds, delta: estimate(key, epsilon=2e-4, target_rounds=rounds, delta=delta)
     )
-    # One round is planned with no samples, so for the greatest variance that the range allows. These
+    # One round is planned with no samples, so for the greatest variance that the range allows. The
     # rates are mostly near 0, so that is 67 times the limit. The proof and a margin make it 161.
     for rounds, cap in [(1, 170), (2, 2.8), (3, 2.05), (4, 1.95), (6, 1.85)]:
         result = run(keys(300), rounds, 0.01)

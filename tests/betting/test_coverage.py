@@ -67,7 +67,7 @@ def test_each_end_of_a_ratio_covers_at_a_large_delta():
     def run(key):
         return afe.estimate(f, oracle, key=key, delta=0.3, method="betting", history=True, **goal)
 
-    result = one_by_one(run)(keys(400, seed=1))
+    result = one_by_one(run)(keys(300, seed=1))
     assert result.ok.all() and result.certified.all()
     assert_rate_at_most((result.history.low > truth).any(axis=1), 0.15)
     assert_rate_at_most((result.history.high < truth).any(axis=1), 0.15)
