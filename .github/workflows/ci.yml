@@ -9,28 +9,23 @@ permissions:
   contents: read
 
 jobs:
-  test:
+  quick:
     runs-on: ubuntu-latest
-    timeout-minutes: 60
+    timeout-minutes: 30
     strategy:
       fail-fast: false
       matrix:
-        python: ["3.11", "3.13"]  # these resolve to the oldest and the newest supported JAX
+        include:
+          - { python: "3.11", jax: "jax" } # which resolves to 0.10, the oldest that is supported
+          - { python: "3.12", jax: "jax==0.11.*" } # what the notebooks' install cell gets in Colab
+          - { python: "3.13", jax: "jax" } # the newest
+    env:
+      PIP_CONSTRAINT: ${{ github.workspace }}/constraints.txt
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v7
+      - run: echo "${{ matrix.jax }}" > constraints.txt
+      - uses: actions/setup-python@v7
         with:
           python-version: ${{ matrix.python }}
           cache: pip
-      - run: .ci/run
-
-  floors:
-    runs-on: ubuntu-latest
-    timeout-minutes: 30
-    steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
-        with:
-          python-version: "3.11"
-          cache: pip
-      - run: make test-floors
+      - run: make lint test
