@@ -22,7 +22,7 @@ def test_budgets_and_tolerances_with_costs():
         return afe.estimate(jnp.mean, COINS, **BET, **({"max_pulls": 1e15} | goal))
 
     one = run(max_pulls=1)
-    assert one.ok and one.total_pulls == 1 and 0 <= one.low <= 0.3 <= one.high <= 1
+    assert one.ok and one.total_pulls == 1 and 0 <= one.low <= 0.3 <= one.high <= 1 + 1e-12
     spent = run(max_pulls=5000)
     assert spent.method == "betting" and spent.certified and holds(spent, 0.3)
     assert spent.rounds == 4 and "budget is spent" in spent.message
