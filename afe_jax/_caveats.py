@@ -26,6 +26,7 @@ class Caveat(enum.IntFlag):
     NOT_RECORDED = 2048
     NORMAL = 4096
     EQUAL_SAMPLES = 8192
+    NO_GRADIENT = 2**14
     MAY_BE_FROZEN = 2**15
     OWN_METHOD = 2**18
     BOOTSTRAP = 2**19
@@ -34,7 +35,7 @@ class Caveat(enum.IntFlag):
 _REASONS = {
     Caveat.SEARCH: (
         "The bounds on f are not an enclosure: a local search can miss an extremum. For a proof, "
-        "pass bounds=afe.bounds.Interval()."
+        "pass bounds=afe.bounds.Interval(), with an f whose operations it has rules for."
     ),
     Caveat.NO_RANGE: (
         "Only a range is sure to hold for a table's unseen rows. For a proof, declare "
@@ -54,7 +55,10 @@ _REASONS = {
         "too narrow. Declare afe.noise.Bounded(low, high), with low = high for a constant, or "
         "afe.noise.Unknown()."
     ),
-    Caveat.PRACTICAL_TUNING: 'The practical tuning has no theorem. For one, use tuning="proved".',
+    Caveat.PRACTICAL_TUNING: (
+        'The practical tuning has no theorem. For one, use tuning="proved", with lipschitz= unless '
+        "f is affine."
+    ),
     Caveat.BASELINE: "A baseline gives no interval. For one, use afe.estimate.",
     Caveat.JOINT_SEARCH: (
         'The joint stopping rule is a local search. For a proof, use stopping="coordinatewise".'
@@ -85,7 +89,12 @@ _REASONS = {
     Caveat.NOT_RECORDED: "The release that saved this result kept no reason. Run it again for one.",
     Caveat.NORMAL: (
         "It rests on the normal approximation, which a rare large value that was never seen would "
-        'break. For a proof, declare Bounded or FiniteVariance noise, with guarantee="proved".'
+        'break. A proof takes guarantee="proved", Bounded or FiniteVariance noise and, for items, '
+        "a metric that is affine or a ratio."
+    ),
+    Caveat.NO_GRADIENT: (
+        "f's gradient for {arms} is NaN. If f is defined there, look for a weight of 0 under a "
+        "root or a log, as in sqrt(w * mu), and write sqrt(w) * sqrt(mu) or leave the term out."
     ),
 }
 

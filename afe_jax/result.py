@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     BELOW_PRECISION = 8
     UNBOUNDED = 9
     NO_VARIATION = 10
+    REFUTED = 11
 
     @property
     def message(self) -> str:
@@ -45,16 +46,19 @@ class Status(enum.IntEnum):
 
 _GO_ON = "A Callback samples on with resume(), and a Study with refine()."
 _SPENT = "The budget is spent, or no sample is left that would help."
+_RAN_OUT = (
+    "max_pulls, a tuning's last_round or a study's rows ran out before the goal was met. Raise the "
+    "limit, or tell the rows that never came."
+)
 _MESSAGES = {
     Status.CONVERGED: "The goal was met.",
     Status.RUNNING: "The run is not finished. The interval holds for the samples so far.",
     Status.BUDGET_EXHAUSTED: (
-        "max_pulls, a tuning's last_round or a study's rows ran out before the goal was met. Raise "
-        "the limit, tell the rows that never came, or give a larger epsilon or rtol."
+        f"{_RAN_OUT} Or give a larger epsilon or rtol; a threshold test takes only epsilon."
     ),
     Status.TOO_MANY_PULLS: (
         "The goal needs more samples than the oracle's pull_limit, or than can be counted "
-        "without overflow. Give a larger epsilon or rtol, or set max_pulls."
+        "without overflow. Give a larger epsilon or rtol, or a max_pulls of up to 1e15."
     ),
     Status.NEEDS_EPSILON: (
         "f(mu) is too close to tau, or to 0 for a relative tolerance, to be settled within the "
@@ -75,8 +79,8 @@ _MESSAGES = {
         "check that its plan gives no count that is negative or NaN."
     ),
     Status.BELOW_PRECISION: (
-        "Rounding inside f is as large as the tolerance. Give a larger epsilon or rtol, compute f "
-        "in float64, or take out large constants that cancel."
+        "Rounding inside f is as large as the tolerance. Give a larger epsilon or rtol, move any "
+        "float32 step to float64, or take out large constants that cancel."
     ),
     Status.UNBOUNDED: (
         "f has no finite range near the means, as when a denominator may be 0, or f may jump or be "
@@ -85,6 +89,12 @@ _MESSAGES = {
     Status.NO_VARIATION: (
         "Every arm's samples were all equal, which says nothing of their noise. Check the oracle, "
         f"or declare afe.noise.Bounded(low, high). {_GO_ON}"
+    ),
+    Status.REFUTED: (
+        "The rounds contradict each other and rule out every value of f, which steady samples do "
+        "with probability at most delta. Look for drift, such as a new labeller or a change in the "
+        "rig, or for a noise scale that is too small. Then start a new run, or mend wrong values "
+        "with a betting study's correct_rows. The samples so far are kept."
     ),
 }
 
@@ -189,12 +199,19 @@ def _suspects(result: Result) -> str:
         return "some arms"
     suspects = np.asarray(result.diagnosis.suspects)
     arms = np.flatnonzero(suspects.reshape(-1, suspects.shape[-1]).any(axis=0))
-    more = f" and {arms.size - 10:,} more" if arms.size > 10 else ""
-    return f"arm{'s' * (arms.size > 1)} {', '.join(map(str, arms[:10]))}{more}"
+    return list_some("arm", arms)
+
+
+def list_some(noun: str, names: np.ndarray) -> str:
+    """The first few, as in "arms 0, 3"."""
+    more = f" and {names.size - 10:,} more" if names.size > 10 else ""
+    return f"{noun}{'s' * (names.size > 1)} {', '.join(map(str, names[:10]))}{more}"
 
 
 def _advice(result: Result, status: Status) -> str:
     has_no_goal = result.diagnosis is not None and np.isinf(result.diagnosis.forecast).all()
+    if status == Status.BUDGET_EXHAUSTED and not np.isfinite(_entries(result.low)).all():
+        return _RAN_OUT  # a larger tolerance would not help
     return _SPENT if has_no_goal and status == Status.CONVERGED else status.message
 
 
@@ -203,6 +220,10 @@ def _details(result: Result, status: Status) -> str:
         return ""
     value, low, high = map(_entries, (result.value, result.low, result.high))
     is_unbounded = np.isinf(low) | np.isinf(high)
+    if lost := _caveat_bits(result) & _caveats.Caveat.NO_GRADIENT:
+        return f" {_caveats.explain(lost, _suspects(result))[0]}"
+    if status == Status.NONFINITE:
+        return _name_outputs(result, ~np.isfinite(value)) or _name_outputs(result, is_unbounded)
     if status in (Status.UNBOUNDED, Status.BUDGET_EXHAUSTED) and is_unbounded.any():
         size = np.abs(value[is_unbounded])
         if (np.isfinite(size) & (size > 0) & ((size > SQUARABLE) | (size < 1 / SQUARABLE))).any():
@@ -212,11 +233,19 @@ def _details(result: Result, status: Status) -> str:
         return (
             " No interval is finite yet, so a wider tolerance would not help. Check that f is "
             "defined, and its denominators are not 0, at result.means."
-        )
+        ) + _name_outputs(result, is_unbounded)
     forecast = float(result.diagnosis.forecast)
     if status in (Status.TOO_MANY_PULLS, Status.BUDGET_EXHAUSTED) and math.isfinite(forecast):
         return f" The forecast for this goal is about {forecast:.1e} samples."
     return ""
+
+
+def _name_outputs(result: Result, is_faulty: np.ndarray) -> str:
+    """Nothing, unless some outputs are at fault and others are not."""
+    if is_faulty.all() or not is_faulty.any():
+        return ""
+    names = list_some("output", np.array(Layout.of(result.value).names)[is_faulty])
+    return f" The trouble is in {names}. Leave out any that is 0/0, as for an empty group."
 
 
 def _entries(field: object) -> np.ndarray:

@@ -96,6 +96,7 @@ class Estimate(Node):
         met = high - low <= 2 * tolerance
         settled = met | (exact & ~rounding.is_coarse) | ((spent | exact) & self.budget_only)
         status = first_status(
+            (progress.is_broken, progress.status),
             (progress.is_bounded & settled.all(), Status.CONVERGED),
             (exact & progress.is_bounded, Status.BELOW_PRECISION),
             (exact, Status.NONFINITE),
@@ -159,6 +160,7 @@ class Threshold(Node):
         is_stuck = ~settled & (exact | (high - low < 2.2 * rounding.least_rounding))
         is_stuck &= jnp.isfinite(high - low)
         status = first_status(
+            (progress.is_broken, progress.status),
             (settled.all(), Status.CONVERGED),
             ((is_stuck & ((self.epsilon > 0) | rounding.is_coarse)).any(), Status.BELOW_PRECISION),
             (is_stuck.any(), Status.NEEDS_EPSILON),
@@ -181,5 +183,7 @@ def as_goal(problem: Problem, epsilon: object, rtol: object, tau: object) -> Goa
     if tau is None:
         return Estimate(problem, epsilon, rtol)
     if rtol is not None:
-        raise ValueError("A threshold test takes no rtol. Give epsilon, its indifference zone.")
+        raise ValueError(
+            "A threshold test takes no rtol, so pass rtol=None. Its indifference zone is epsilon."
+        )
     return Threshold(problem, tau, 0.0 if epsilon is None else epsilon)

@@ -8,7 +8,7 @@ import numpy as np
 
 from afe_jax._numerics.arrays import Array, Flag, Numeric, any_value
 from afe_jax._numerics.moments import Moments
-from afe_jax._numerics.pytree import record
+from afe_jax._numerics.pytree import record, select
 from afe_jax._problem.problem import Problem
 from afe_jax.result import Status
 
@@ -49,6 +49,14 @@ class Progress:
     @property
     def is_bounded(self) -> Flag:
         return ((self.low > -np.inf) & (self.high < np.inf)).all()
+
+    @property
+    def is_broken(self) -> Array:
+        """Whether the method has found an assumption false, which no goal can overrule."""
+        return (self.status == Status.REFUTED.value) | (self.status == Status.NONFINITE.value)
+
+    def voided_if(self, holds: Flag, status: Status) -> "Progress":
+        return select(holds, self.without_interval(np.int32(status)), self)
 
     def with_ties(self, ties: Array) -> "Progress":
         assert self.tied is not None

@@ -120,6 +120,8 @@ class Rounds:
 
     def reopen(self) -> Self:
         """Take back a stop, and leave the next round to be planned."""
+        if self.state.progress.status == Status.REFUTED:  # no later sample can undo that
+            return self
         decision = np.zeros_like(self.state.progress.decision)
         reopened = self.with_progress(status=np.int32(Status.RUNNING), decision=decision)
         return reopened._with_more_patience()

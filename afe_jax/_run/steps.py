@@ -5,6 +5,7 @@ from dataclasses import replace
 import chex
 import jax.numpy as jnp
 
+from afe_jax._caveats import Caveat, collect
 from afe_jax._numerics.arrays import Array, along
 from afe_jax._problem.algorithm import Algorithm, State
 from afe_jax._problem.problem import Problem
@@ -48,8 +49,15 @@ def summarize(method: Algorithm, state: State, history: History | None) -> Resul
     problem, progress = method.problem, state.progress
     tied = jnp.zeros(problem.n, bool) if progress.tied is None else progress.tied
     is_unbounded = progress.status == Status.UNBOUNDED.value
-    suspects = jnp.where(is_unbounded, problem.suspects(state.seen, method.gradient(state)), tied)
+    gradient, caveats = method.gradient(state), method.caveats(state)
+    suspects = jnp.where(is_unbounded, problem.suspects(state.seen, gradient), tied)
+    if not problem.f.structure.ratio:
+        lost = jnp.isnan(gradient).reshape(-1, problem.n, problem.sample.size).any(axis=(0, 2))
+        has_means = jnp.isfinite(state.seen.mean).all() & (state.seen.count > 0).all()
+        is_to_blame = lost.any() & has_means & ~progress.is_bounded & ~progress.running
+        suspects = jnp.where(is_to_blame, lost, suspects)
+        caveats |= collect((is_to_blame, Caveat.NO_GRADIENT))
     chex.assert_shape([progress.value, progress.low, progress.high], problem.f.outputs.shape)
     chex.assert_shape(state.seen.mean, problem.shape)
-    report = method.caveats(state), suspects, history, method.name, method.has_goal
+    report = caveats, suspects, history, method.name, method.has_goal
     return make_result(problem, progress, state.seen, *report)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from afe_jax._inputs.objective import Objective
 from afe_jax._jaxpr.rounding import FLOAT64_ERROR, sum_error
-from afe_jax._numerics.arrays import Array, Numeric, over_values, times
+from afe_jax._numerics.arrays import Array, Flag, Numeric, over_values, times
 from afe_jax._numerics.fusion import computed_once
 from afe_jax._numerics.sums import sums, total
 from afe_jax.anytime import boundary as boundaries
@@ -20,7 +20,8 @@ _COARSE = 1000  # times the rounding that the means themselves bring
 
 def form_interval(
     guarantee: Guarantee[Location], f: Objective, state: State, location: Location, finish: Array
-) -> tuple[Split, Array, Array]:
+) -> tuple[Split, Array, Array, Flag]:
+    """With whether the output is known exactly. If not, low > high leaves it no value at all."""
     problem, seen, anchor, martingale = (
         guarantee.problem,
         state.seen,
@@ -32,8 +33,12 @@ def form_interval(
     else:
         value, gradient = f.value_and_gradient(anchor)
     steepness = jnp.where(jnp.isfinite(gradient), jnp.abs(gradient), 0)
-    if not f.structure.affine:  # an exact coordinate may sit where its derivative is infinite
-        gradient = jnp.where(confidence.is_exact(problem, seen), 0, gradient)
+    is_settled = confidence.is_exact(problem, seen)
+    if f.structure.affine:
+        is_settled |= gradient == 0
+    else:  # an exact coordinate may sit where its derivative is infinite
+        gradient = jnp.where(is_settled, 0, gradient)
+    is_exact = problem.sampling.is_finite and is_settled.all()
     magnitude = problem.sampling.magnitude(anchor, jnp.asarray(problem.noise.magnitude()))
     size, to_means = sums(
         over_values(steepness * magnitude), over_values(times(gradient, seen.mean - anchor))
@@ -55,7 +60,10 @@ def form_interval(
         least, most = (value + x for x in affine_range(gradient, floor - anchor, ceiling - anchor))
     elif problem.noise.limits() is not None:
         least, most = value_range(f, floor, ceiling, guarantee.encloses_range)
-    low, high = jnp.fmin(jnp.fmax(low, least), most), jnp.fmax(jnp.fmin(high, most), least)
+    low, high = jnp.fmax(low, least), jnp.fmin(high, most)
+    may_be_empty = guarantee.keeps_earlier_intervals & jnp.logical_not(is_exact)
+    low = jnp.where(may_be_empty, low, jnp.fmin(low, most))
+    high = jnp.where(may_be_empty, high, jnp.fmax(high, least))
     rounding = f.rounding_error(anchor) + FLOAT64_ERROR * size
     low, high = computed_once(low - rounding), computed_once(high + rounding)
 
@@ -72,4 +80,4 @@ def form_interval(
         least_rounding=jnp.where(jnp.isfinite(least_rounding), least_rounding, 0),
         is_coarse=rounding > _COARSE * sum_error(f.size) * (jnp.abs(value) + size),
     )
-    return split, low, high
+    return split, low, high, is_exact

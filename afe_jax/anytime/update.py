@@ -19,6 +19,8 @@ from afe_jax.anytime.split import form_interval
 from afe_jax.anytime.state import Martingale, Split, State, per_output
 from afe_jax.result import Status
 
+_SAMPLES_TO_FIND_A_GRADIENT = 1000  # of an arm, as early means may stray where f has none
+
 
 def start(guarantee: Guarantee, valid: Flag, is_hosted: bool, ladder: str | None) -> State:
     problem, box_share = guarantee.problem, guarantee.box_share(is_hosted)
@@ -47,15 +49,17 @@ def start(guarantee: Guarantee, valid: Flag, is_hosted: bool, ladder: str | None
         bet=zero,
     )
 
-    def of_output(f: Objective) -> tuple[dict[str, chex.ArrayTree], Array]:
+    def of_output(f: Objective) -> tuple[dict[str, chex.ArrayTree], Array, Array]:
         value, gradient = f.value_and_gradient(zeros) if f.structure.affine else (zero, zeros)
         own = replace(state, split=replace(state.split, gradient=gradient, slope=gradient))
-        return guarantee.start(f, own).output_fields(), jnp.isfinite(gradient + value).all()
+        is_finite = jnp.isfinite(gradient + value).all()
+        return guarantee.start(f, own).output_fields(), value, is_finite
 
-    fields, is_finite = problem.f.per_output(of_output)
+    fields, value, is_finite = problem.f.per_output(of_output)
     is_nonfinite = valid & ~is_finite.all()
+    value = jnp.where(is_nonfinite, value, jnp.nan)  # so that the message can name the outputs
     status = first_status((is_nonfinite, Status.NONFINITE), (True, state.progress.status))
-    return replace(state, progress=replace(state.progress, status=status), **fields)
+    return replace(state, progress=replace(state.progress, status=status, value=value), **fields)
 
 
 def update(guarantee: Guarantee, before: State, batch: Moments, finish: Array) -> State:
@@ -72,11 +76,13 @@ def update(guarantee: Guarantee, before: State, batch: Moments, finish: Array) -
             after, martingale=martingale, boundary=own.boundary, split=own.split, bet=own.bet
         )
         now = guarantee.charge(own, now, step, location)
-        split, low, high = form_interval(guarantee, f, now, location, finish)
-        return replace(now, split=split).output_fields(), low, high
+        split, *interval = form_interval(guarantee, f, now, location, finish)
+        now = replace(now, split=split)
+        return now.output_fields(), not f.structure.ratio and _lacks_gradient(f, now), *interval
 
-    fields, low, high = per_output(problem.f, of_output, before, finish)
-    progress = _narrow(guarantee, after.progress, low, high, fields["split"].estimate)
+    fields, lacks_gradient, low, high, is_exact = per_output(problem.f, of_output, before, finish)
+    progress = _narrow(guarantee, after.progress, low, high, fields["split"].estimate, is_exact)
+    progress = progress.voided_if(jnp.any(lacks_gradient) & ~progress.is_bounded, Status.NONFINITE)
     return replace(after, progress=progress, **fields)
 
 
@@ -93,15 +99,28 @@ def observe(problem: Problem, state: State, batch: Moments) -> State:
     )
 
 
+def _lacks_gradient(f: Objective, state: State) -> Array:
+    """Whether f has a value but its gradient is NaN, as that of sqrt(0·μ) is at any μ."""
+    is_lost = jnp.isnan(state.split.gradient) & (state.seen.counts >= _SAMPLES_TO_FIND_A_GRADIENT)
+    return is_lost.any() & jnp.isfinite(f(state.anchor))
+
+
 def _narrow(
-    guarantee: Guarantee, before: Progress, low: Array, high: Array, value: Array
+    guarantee: Guarantee, before: Progress, low: Array, high: Array, value: Array, is_exact: Flag
 ) -> Progress:
-    """Intersect with the earlier intervals, unless they are in doubt: one miss would stay."""
+    """Intersect with the earlier intervals, unless they are in doubt: one miss would stay.
+
+    An output whose rows have all been seen needs none of them.
+    """
+    is_empty = (low > high) & jnp.isfinite(low - high)
     known = (low <= high) & (low < jnp.inf) & (high > -jnp.inf)
     low, high = jnp.where(known, low, -jnp.inf), jnp.where(known, high, jnp.inf)
     if guarantee.keeps_earlier_intervals:
-        overlap = (low <= before.high) & (high >= before.low)
-        low = jnp.where(overlap, jnp.maximum(low, before.low), low)
-        high = jnp.where(overlap, jnp.minimum(high, before.high), high)
-    value = jnp.where(jnp.isnan(value), (low + high) / 2, jnp.clip(value, low, high))
-    return replace(before, rounds=before.rounds + 1, value=value, low=low, high=high)
+        low = jnp.where(is_exact, low, jnp.maximum(low, before.low))
+        high = jnp.where(is_exact, high, jnp.minimum(high, before.high))
+        is_empty = (is_empty & jnp.logical_not(is_exact)) | (low > high)
+    is_refuted = guarantee.keeps_earlier_intervals and is_empty.any()
+    inside = jnp.where(jnp.isnan(value), (low + high) / 2, jnp.clip(value, low, high))
+    value = jnp.where(is_refuted, value, inside)
+    after = replace(before, rounds=before.rounds + 1, value=value, low=low, high=high)
+    return after.voided_if(is_refuted, Status.REFUTED)

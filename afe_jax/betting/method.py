@@ -5,11 +5,13 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.arrays import Array, Flag
 from afe_jax._numerics.moments import Moments
 from afe_jax._problem.goal import Rounding
+from afe_jax._problem.progress import first_status
 from afe_jax.betting import payoffs, play
 from afe_jax.betting import wealth as wealths
 from afe_jax.betting.draws import Stage
@@ -19,6 +21,9 @@ from afe_jax.betting.sampler import Sampler
 from afe_jax.betting.state import State, Wealth
 from afe_jax.betting.tuning import bets, numbers, planner
 from afe_jax.betting.tuning.guesses import Guesses
+from afe_jax.result import Status
+
+_NO_ENDS = np.array([-np.inf, np.inf])
 
 
 class Betting(Sampler):
@@ -48,11 +53,7 @@ class Betting(Sampler):
         return self.problem.caveats(encloses=True)
 
     def linearize(self, means: Array) -> tuple[Array, Array]:
-        def value(form: Form, means: Array) -> Array:
-            top, bottom = form.parts(means)
-            return form.center + form.scale * top / jnp.maximum(bottom, 1e-100)
-
-        return jax.vmap(jax.value_and_grad(value, argnums=1), (0, None))(self.form, means)
+        return jax.vmap(jax.value_and_grad(Form.value, argnums=1), (0, None))(self.form, means)
 
     def bet(
         self,
@@ -94,30 +95,31 @@ class Betting(Sampler):
 
     def interval(self, state: State) -> tuple[State, Array, Array, Array]:
         arms = self.arms(state, jnp.full(self.low.shape, 0.5))
-        means, is_exact = self.best_means(state, arms.means), self.is_exact(state)
-        value = self.linearize(means)[0]
+        sampling, estimated = self.problem.sampling, self.best_means(state, arms.means)
+        is_used_up = sampling.unseen(state.seen.count) == 0
 
-        def of_output(form: Form, wealth: Wealth, value: Array) -> tuple[Wealth, Array, Array]:
-            if self.problem.sampling.is_finite:
+        def of_output(form: Form, wealth: Wealth) -> tuple[Wealth, Array, Array, Array]:
+            if sampling.is_finite:
                 unseen = replace(arms, missing=arms.missing + arms.boost)
                 cut = partial(play.rule_out_impossible, form, wealth, unseen)
                 # While most of the weight is unseen, the bets are far ahead of this.
                 is_worthwhile = self.reach @ arms.boost < 0.8 * self.reach.sum()
                 wealth = jax.lax.cond(is_worthwhile, cut, lambda same=wealth: same)
-            bottom = form.parts(means)[1]
-            ends = jnp.where(is_exact & (bottom > 0), value, form.value_at(wealths.edges(wealth)))
-            ends += jnp.array([-1, 1]) * form.least_rounding / jnp.clip(bottom, 1e-6, 1)
-            ends = jnp.where(self.unused_ends, form.ends, ends)
-            ends = jnp.clip(ends, *form.ends)
+            is_exact = ((form.reach() == 0) | is_used_up).all()
+            means = jnp.where(is_exact, arms.means, estimated)
+            value, bottom = form.value(means), form.parts(means)[1] - form.bottom_error
+            ends = jnp.where(is_exact, value, form.value_at(wealths.edges(wealth)))
+            ends = form.padded(ends, jnp.where(is_exact, bottom, jnp.clip(bottom, 1e-6, 1)))
+            ends = jnp.clip(jnp.where(self.unused_ends, form.ends, ends), *form.ends)
+            # A V that rounding cannot tell from 0 leaves f with no value.
             value = jnp.where(bottom > 0, value, jnp.where(is_exact, jnp.nan, ends.mean()))
-            return (
-                wealth,
-                value,
-                jnp.where(is_exact & (bottom <= 0), jnp.array([-jnp.inf, jnp.inf]), ends),
-            )
+            ends = jnp.where(is_exact & (bottom <= 0), _NO_ENDS, ends)
+            return wealth, value, ends, wealths.is_empty(wealth) & ~is_exact
 
-        wealth, value, ends = jax.vmap(of_output)(self.form, _wealth_of(state), value)
-        return replace(state, wealth=wealth), value, ends[:, 0], ends[:, 1]
+        wealth, value, ends, is_empty = jax.vmap(of_output)(self.form, _wealth_of(state))
+        low, high = jnp.where(is_empty.any(), _NO_ENDS[None], ends).T
+        progress = replace(state.progress, status=first_status((is_empty.any(), Status.REFUTED)))
+        return replace(state, wealth=wealth, progress=progress), value, low, high
 
     def _samples_to_finish(self, state: State, outlook: planner.Outlook) -> Array:
         def of_output(form: Form, wealth: Wealth, estimate: Array, finishes: Array) -> Array:
@@ -147,7 +149,6 @@ def _wealth_of(state: State) -> Wealth:
 @jit_briefly
 def _find_forms(method: Betting) -> tuple[Form, Array]:
     f, low, span = method.problem.f, method.low, method.span
-    form = f.per_output(lambda output: find_form(output, low, low + span))
+    form = f.per_output(lambda output: find_form(output, method.problem.sampling, low, low + span))
     form = jax.tree.map(lambda x: x[None], form) if f.outputs.is_scalar else form
-    reach = jnp.abs(form.top) + (0 if form.bottom is None else jnp.abs(form.bottom))
-    return form, reach.sum(axis=(0, 2))
+    return form, form.reach().sum(axis=0)

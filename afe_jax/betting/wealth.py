@@ -67,6 +67,11 @@ def use_savings(log: Array, share: float) -> Array:
     return jnp.where((log >= 0).any(axis=0, keepdims=True), log, moved)
 
 
+def is_empty(wealth: Wealth) -> Array:
+    """Whether every cell is ruled out."""
+    return (wealth.log.max(axis=(0, 1)) >= 0).all()
+
+
 def window(wealth: Wealth) -> tuple[Array, Array]:
     """The first cell that is not ruled out, and the one after the last."""
     best = wealth.log.max(axis=(0, 1))
