@@ -1,8 +1,12 @@
 """Chooses the method that runs a problem."""
 
+import numpy as np
+
+from afe_jax._caveats import Caveat, explain
 from afe_jax._inputs import checks
 from afe_jax._jaxpr.totals import Use, find_use
 from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.pytree import updated
 from afe_jax._problem.algorithm import SIDES, Algorithm
 from afe_jax._problem.goal import Goal, Threshold
 from afe_jax._problem.problem import Problem
@@ -13,6 +17,7 @@ from afe_jax.betting.method import Betting
 from afe_jax.betting.plug_in import PlugIn
 from afe_jax.custom.adapter import Custom
 from afe_jax.custom.method import Method
+from afe_jax.result import list_some
 
 METHODS = ("auto", "betting", "anytime")
 _MOST_OUTPUTS = 64
@@ -36,7 +41,7 @@ def choose_method(
 ) -> Algorithm:
     """`is_raw` says that the samples are real ones, and come one by one."""
     checks.as_choice("side", side, SIDES)
-    is_items, obstacle = problem.prior is not None, None
+    is_items = problem.prior is not None
     if isinstance(name, Method) and not is_items:
         return Custom(problem, goal, schedule, side, name)
     if not isinstance(name, str):
@@ -50,25 +55,51 @@ def choose_method(
         )
     if is_items and not problem.f.structure.ratio:
         _require_totals(problem)
-    if name == "betting" or is_items or (name == "auto" and is_raw):
-        obstacle = _find_obstacle(problem, goal)
-        if obstacle is None:
-            kind = PlugIn if problem.guarantee == "normal" else Betting
-            method = kind(problem, goal, schedule, key, side, may_miss).prepared()
-            if checks.is_traced(valid := method.is_valid()) or valid:
-                return method
-            obstacle = "f is flat or not finite, or its denominator can be negative in the range"
+
+    def bet_on(problem: Problem) -> Algorithm | str:
+        """The method, or what stands in its way."""
+        if obstacle := _find_obstacle(problem, goal):
+            return obstacle
+        kind = PlugIn if problem.guarantee == "normal" else Betting
+        method = kind(problem, goal, schedule, key, side, may_miss).prepared()
+        is_valid = checks.is_traced(valid := method.is_valid()) or valid
+        return method if is_valid else _find_fault(problem, method.low, method.span)
+
+    wants_bets = name == "betting" or is_items or (name == "auto" and is_raw)
+    found = bet_on(problem) if wants_bets or side != "both" else ""
+    if not isinstance(found, str):
+        if wants_bets:
+            return found
+        raise ValueError('A one-sided bound needs method="betting". Use it, or leave side= out.')
     if is_items:
-        remedy = ' Pass guarantee="normal" for an interval without a proof.'
+        if not isinstance(unproved := bet_on(updated(problem, guarantee="normal")), str):
+            unproved = f'{found}. Pass guarantee="normal" for an interval without a proof'
+        raise ValueError(f"No interval can be given for this metric: {unproved}.")
+    if side != "both":
         raise ValueError(
-            f"No interval can be given for this metric: {obstacle}."
-            + remedy * (problem.guarantee == "proved" and problem.noise.limits() is not None)
+            f"A one-sided bound needs betting, which cannot apply: {found}. Leave out side= and "
+            "method=."
         )
     if name == "betting":
-        raise ValueError(f'method="betting" cannot apply: {obstacle}. Use method="anytime".')
-    if side != "both":
-        raise ValueError('A one-sided bound needs method="betting". Use it, or leave side= out.')
+        raise ValueError(f'method="betting" cannot apply: {found}. Use method="anytime".')
     return Anytime(problem.sampling_every_arm(), goal, schedule)
+
+
+def _find_fault(problem: Problem, low: Array, span: Array) -> str:
+    """What is wrong with an f whose form would do, as one point in the range shows it."""
+    point = low + span * np.random.default_rng(0).uniform(0.2, 0.8, low.shape)
+    values, slopes = problem.f.per_output(lambda f: f.value_and_gradient(point))
+    if (is_faulty := ~np.isfinite(np.ravel(values))).any():
+        names = np.array(problem.f.outputs.names)[is_faulty]
+        return (
+            f"{'f' if problem.f.outputs.is_scalar else list_some('output', names)} came out NaN or "
+            "infinite. Leave out a group that is empty, and keep scores off 0 and 1 under a log"
+        )
+    if (is_lost := ~np.isfinite(slopes).reshape(-1, *low.shape).all(axis=(0, 2))).any():
+        return explain(Caveat.NO_GRADIENT, list_some("arm", np.flatnonzero(is_lost)))[0][:-1]
+    if problem.guarantee == "proved":
+        return "a denominator can be negative or 0 in the range"
+    return "f is flat, as a comparison or a rounded total is. Return the total itself"
 
 
 def _require_totals(problem: Problem) -> None:
@@ -99,7 +130,7 @@ def _find_obstacle(problem: Problem, goal: Goal) -> str | None:
     if f.outputs.size > _MOST_OUTPUTS or f.size * f.outputs.size > _MOST_SLOPES:
         return (
             f"the limits are {_MOST_OUTPUTS} outputs, and {_MOST_SLOPES:,} for the "
-            "product of arms, values and outputs"
+            "product of arms, values and outputs, so split the outputs over several runs"
         )
     if sizes is not None and not checks.is_traced(sizes) and sizes.sum() > MAX_ROWS:
         return f"the limit is {MAX_ROWS:,.0f} rows"

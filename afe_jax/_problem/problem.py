@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -52,6 +53,7 @@ class Problem(Node):
     ) -> None:
         """`goal` holds numbers in the units of f's value, from which `units` are found."""
         checks.require_x64()
+        _refuse_tpu()
         _check_types(oracle, bounds)
         self.n = checks.as_count("n", oracle.n)
         self.sample = oracle.sample_layout()
@@ -192,6 +194,15 @@ def _as_guarantee(guarantee: str | None, noise: Noise) -> str:
             "afe.noise.FiniteVariance(scale)."
         )
     return guarantee
+
+
+def _refuse_tpu() -> None:
+    device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    if getattr(device, "platform", device) == "tpu":
+        raise ValueError(
+            "afe_jax works on the bits of float64 numbers, which a TPU does not have. Use a CPU or "
+            'a GPU, as by making the call inside `with jax.default_device("cpu"):`.'
+        )
 
 
 def _check_types(oracle: object, bounds: object) -> None:

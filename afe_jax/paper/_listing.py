@@ -19,7 +19,7 @@ from afe_jax._problem.pace import stopping_status
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.progress import Progress, first_status
 from afe_jax.bounds import Lipschitz
-from afe_jax.noise import Bounded, SubGaussian
+from afe_jax.noise import Bounded, SubGaussian, UnknownGaussian
 from afe_jax.oracles import Oracle
 from afe_jax.paper._gradient_box import GradientBox, least_shares
 from afe_jax.paper.tuning import Tuning, as_tuning
@@ -219,9 +219,10 @@ class KnownScaleListing(Listing):
     def scale(self) -> Array:
         noise = self.problem.noise
         if not isinstance(noise, SubGaussian | Bounded):
+            listing = "afe.paper.estimate_heteroskedastic, " * isinstance(noise, UnknownGaussian)
             raise ValueError(
                 f"This algorithm needs SubGaussian or Bounded noise, not {type(noise).__name__}. "
-                "Use afe.paper.estimate_heteroskedastic, afe.estimate or afe.threshold."
+                f"Use {listing}afe.estimate or afe.threshold."
             )
         return noise.scale if isinstance(noise, SubGaussian) else noise.span / 2
 
