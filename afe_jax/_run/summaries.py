@@ -59,8 +59,8 @@ def check_rows(problem: Problem, arms: np.ndarray, names: np.ndarray, samples: n
     if (is_missing := ~np.isfinite(table).all(axis=1)).any():
         raise ValueError(
             f"{is_missing.sum():,} of {len(names):,} rows have a missing or infinite value; the "
-            f"first is {keys.show(names[is_missing][0])}. Tell the other rows, and call "
-            "close_round() to go on without these."
+            f"first is {keys.show(names[is_missing][0])}. Tell the other rows. These stay owed; "
+            "name any that will never have a value in close_round(give_up=rows)."
         )
     is_bad = np.abs(table) > SQUARABLE
     if (limits := problem.noise.limits()) is not None:
@@ -112,7 +112,7 @@ def from_summary(problem: Problem, arm: int, count: int, mean: Any, variance: An
         squares = 0 * mean
     elif variance is None:
         if most is None:
-            model = type(problem.noise).__name__
+            model = type(getattr(problem.noise, "declared", problem.noise)).__name__
             raise ValueError(f"Arm {arm} has {model} noise, so give its variance too.")
         squares = most
     else:
@@ -175,7 +175,8 @@ def _check_sample(problem: Problem, arm: int, value: Any, who: str) -> None:
         if not math.isfinite(number):
             raise BrokenAssumption(
                 f"{who} has a sample that is missing, NaN or infinite"
-                f"{_in_column(problem, place)}. Measure it again, or leave it out."
+                f"{_in_column(problem, place)}. Measure it again: leaving out the odd ones "
+                "would bias the result."
             )
         if limits is not None and excludes(ends := (limits[0][where], limits[1][where]), number):
             number, low, high = problem.units.as_samples(np.array([number, *ends])).tolist()

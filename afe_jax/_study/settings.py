@@ -93,7 +93,8 @@ class Settings(NamedTuple):
         goal = as_goal(problem, self.epsilon, self.rtol, self.tau)
         if goal.is_decision and self.target_rounds is not None:
             raise ValueError(
-                "A threshold test cannot plan its rounds ahead. Give min_batch instead."
+                "A threshold test cannot plan its rounds ahead. Leave target_rounds out; a large "
+                "min_batch also makes the rounds fewer."
             )
         costs = labels.match("costs", self.costs, self.labels, problem.n)
         schedule = Schedule(problem.n, costs, self.target_rounds, self.min_batch, is_hosted=True)

@@ -295,13 +295,20 @@ class Study:
         self._move_to(ledger)
 
     @_locked
-    def close_round(self) -> None:
-        """Go on without the samples still owed, and update the interval with those that came.
+    def close_round(self, *, give_up: object = None) -> None:
+        """Update the interval with the samples that have come, without waiting for the rest.
+
+        `give_up` names rows that will never come. Any other row is given up only if it is asked for
+        again, and the next round closes with nothing new told.
 
         Whether a sample arrives must not depend on its own value, except in `from_metric`, which
         takes an item that never comes at its worst.
         """
         closed_before = self._ledger.rounds.state.progress.rounds
+        if isinstance(give_up, bool):
+            raise TypeError("give_up takes rows. For all that are owed, pass study.ask_rows().")
+        if give_up is not None:
+            self._ledger = self._ledger.giving_up(self._ledger.tracked.find(give_up))
         if self._current().rounds.state.progress.rounds == closed_before:
             self._move_to(self._ledger.cut_short())
 
