@@ -76,7 +76,7 @@ def estimate(
     (True, 0)
     """
     problem = Problem(f, oracle, epsilon, delta, args, bounds, max_pulls, allocation, guarantee)
-    schedule = _schedule(oracle, costs, target_rounds, min_batch)
+    schedule = _schedule(oracle, costs, target_rounds, min_batch, history)
     goal = Estimate(problem, epsilon, rtol)
     return _run(method, problem, goal, schedule, oracle, key, history, side)
 
@@ -112,13 +112,16 @@ def threshold(
     """
     goal = tau, epsilon
     problem = Problem(f, oracle, goal, delta, args, bounds, max_pulls, allocation, guarantee)
-    schedule = _schedule(oracle, costs, None, min_batch)
+    schedule = _schedule(oracle, costs, None, min_batch, history)
     return _run(method, problem, Threshold(problem, tau, epsilon), schedule, oracle, key, history)
 
 
-def _schedule(oracle: Oracle, costs: object, target_rounds: object, min_batch: object) -> Schedule:
+def _schedule(
+    oracle: Oracle, costs: object, target_rounds: object, min_batch: object, history: bool
+) -> Schedule:
     costs = labels.match("costs", costs, oracle.arm_labels(), oracle.n)
-    return Schedule(oracle.n, costs, target_rounds, min_batch, isinstance(oracle, Callback))
+    is_hosted = isinstance(oracle, Callback)
+    return Schedule(oracle.n, costs, target_rounds, min_batch, is_hosted, bool(history))
 
 
 def _run(

@@ -68,6 +68,11 @@ class Algorithm(Node, ABC):
         """The rounds in which a budget alone is spent, or None to keep to the pace."""
         return None
 
+    @property
+    def plans_by_reserve(self) -> bool:
+        """Whether a plan depends on the samples that a study was told before it asked."""
+        return self.schedule.target_rounds is not None or self.schedule.min_batch is not None
+
     def rounds_left(self, state: State) -> Array:
         """Of `target_rounds`, or else of a budget's, with the next one. It is at least 1."""
         target = self.schedule.target_rounds

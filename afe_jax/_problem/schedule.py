@@ -21,15 +21,22 @@ class Supply:
 
 
 class Schedule(Node):
-    static = ("is_hosted",)
+    static = ("is_hosted", "is_watched")
 
     def __init__(
-        self, n: int, costs: object, target_rounds: object, min_batch: object, is_hosted: bool
+        self,
+        n: int,
+        costs: object,
+        target_rounds: object,
+        min_batch: object,
+        is_hosted: bool,
+        history: bool = False,
     ) -> None:
         self.costs = checks.as_per_arm("costs", 1.0 if costs is None else costs, checks.positive, n)
         self.target_rounds = _as_whole("target_rounds", target_rounds)
         self.min_batch = _as_whole("min_batch", min_batch)
         self.is_hosted = is_hosted  # rounds run from Python, so they may be short or refined
+        self.is_watched = is_hosted or history  # every round's interval may be read
 
     def is_valid(self) -> Flag:
         valid: Flag = checks.positive(self.costs).all()

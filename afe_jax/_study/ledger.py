@@ -153,13 +153,13 @@ class Ledger(NamedTuple):
 
     def _replanned(self) -> "Ledger":
         """A round that nobody has seen is planned again if the reserve has grown since."""
-        rounds, schedule = self.rounds, self.rounds.method.schedule
+        rounds = self.rounds
         if self.was_asked or rounds.received.any():
             return self
         if self._is_by_item and self.reserve.held:
             rounds = self._played.with_known(Tape.of(self.reserve.held))  # type: ignore[arg-type]
             return self._replace(rounds=rounds, reserve=self.reserve._replace(held={}))
-        if schedule.target_rounds is None and schedule.min_batch is None:
+        if not rounds.method.plans_by_reserve:
             return self
         told = self._with_supply(0)
         is_same = np.array_equal(told.state.supply.reserve, rounds.state.supply.reserve)
