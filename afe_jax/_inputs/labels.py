@@ -74,8 +74,11 @@ def match(name: str, value: Any, labels: Any, n: int | None = None, *, whole: bo
         title, given, data = pairs
         order = order_of(name, title, given, rows, data if whole else None)
         return [data[place] for place in order] if isinstance(data, list) else data[order]
+    value = by_index(name, value, rows, whole) if is_pandas(value) else value
+    if is_frame(value) and rows.ids:
+        _check_ids(name, value, rows)
     if is_pandas(value):
-        return by_index(name, value, rows, whole)
+        return value
     columns = as_keys(value.columns if hasattr(value, "columns") else [])
     if columns.size == rows.names.size and holds(columns, rows.names):
         if len(value) == columns.size and (columns != rows.names).any():
@@ -121,7 +124,7 @@ def _read_index(name: str, value: Any, index: Any, rows: Rows) -> tuple[Any, Any
     meanings = [wanted for wanted in meanings if holds(given, wanted)]
     orders = [keys.find(given, wanted) for wanted in meanings]
     is_sorted_arms = rows.of == _ARMS and not rows.is_numbered and _is_rising(rows.names)
-    if _may_count_rows(index, rows) and not (is_sorted_arms and is_tally(value)):
+    if _may_count_rows(given, index.name, rows) and not (is_sorted_arms and is_tally(value)):
         if given.size != count or (_is_default(index) and not meanings):
             return None
         orders.append(np.arange(count))
@@ -139,14 +142,13 @@ def _read_index(name: str, value: Any, index: Any, rows: Rows) -> tuple[Any, Any
     return given, meanings[0] if meanings else rows.names
 
 
-def _may_count_rows(index: Any, rows: Rows) -> bool:
-    """Whether it is a run of integers that is not known to be ids: 0, 1, …, or another's ids."""
-    if index.dtype.kind not in "iu" or not (len(index) and index.is_unique):
+def _may_count_rows(given: np.ndarray, title: object, rows: Rows) -> bool:
+    """Whether this is a run of integers that is not known to be ids: 0, 1, …, or other ids."""
+    if given.dtype.kind not in "iu" or not given.size or (np.diff(np.sort(given)) != 1).any():
         return False
-    is_run = int(index.max()) - int(index.min()) == len(index) - 1
-    if index.name in _UNNAMED:
-        return is_run and index.min() == 0
-    return is_run and rows.ids is not None and len(index) == rows.names.size
+    if title in _UNNAMED:
+        return given.min() == 0
+    return rows.ids is not None and given.size == rows.names.size
 
 
 def order_of(name: str, title: object, given: Any, rows: Rows, data: Any = None) -> np.ndarray:
@@ -156,6 +158,12 @@ def order_of(name: str, title: object, given: Any, rows: Rows, data: Any = None)
         raise ValueError(
             f"{name} is labelled {some(given)}, but {rows.of} are {some(wanted)}. Make the labels "
             "the same."
+        )
+    is_doubtful = title is not None and ids is None and (bool(rows.ids) or title in _UNNAMED)
+    if is_doubtful and _may_count_rows(given, title, rows) and not _is_rising(order):
+        raise ValueError(
+            f"Column {title!r} of {name} may be row numbers or the labels of {rows.of}. Leave it "
+            "out, and pass the rest as an array in their order."
         )
     return order
 
@@ -205,6 +213,18 @@ def align(name: str, tree: object) -> Any:
         return tree
     matched = jax.tree.map(lambda x: match_rows(f"one column of {name}", x, "another", first), tree)
     return {key: matched[key] for key in tree} if isinstance(tree, dict) else matched
+
+
+def _check_ids(name: str, frame: Any, rows: Rows) -> None:
+    """A frame that is passed on whole may show by a column of ids that it is out of order."""
+    for title, column in as_columns(name, frame).items():
+        if (ids := rows.named(title)) is None or ids.dtype.kind == "f":
+            continue
+        if holds(given := as_keys(column), ids) and not np.array_equal(given, ids):
+            raise ValueError(
+                f"Column {title!r} of {name} has the labels of {rows.of} in another order. Put "
+                "the frame in their order, as by a left join onto them."
+            )
 
 
 def _as_rows(labels: Any, n: int | None) -> Rows:

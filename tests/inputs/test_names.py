@@ -49,6 +49,7 @@ def test_the_first_frame_fixes_the_names_and_they_survive_a_save(first, tmp_path
     assert_in_order(study.result.means)
 
 
+@pytest.mark.end_to_end
 def test_args_and_ranges_follow_the_predictions(tmp_path):
     study = by_item(SORTED, Bounded(0, SORTED.max()), TREES)
     study.save(tmp_path / "run.npz")
@@ -75,6 +76,7 @@ def test_a_frame_that_is_refused_fixes_nothing():
     assert_in_order(study.result.means)
 
 
+@pytest.mark.end_to_end
 def test_samples_and_summaries_are_matched_by_name():
     varied = SORTED.assign(oak=[0, 1] * 3)
     study, plain = one_arm(), one_arm()
@@ -88,6 +90,7 @@ def test_samples_and_summaries_are_matched_by_name():
     assert study.result.low == pytest.approx(plain.result.low)
 
 
+@pytest.mark.end_to_end
 def test_what_a_callback_returns_follows_the_frame_in_args():
     def sample(arm, count):
         return SORTED.iloc[np.zeros(count, int)] + rng.uniform(0, 1e-9, (count, 3))
@@ -106,6 +109,7 @@ def test_a_polars_frame_with_a_column_for_each_arm_is_matched():
         afe.theory.optimal_allocation(total, means, args=(pl.concat([weights] * 3),))
 
 
+@pytest.mark.end_to_end
 def test_an_array_inside_a_dict_takes_its_names_from_its_own_example_or_frame():
     table = afe.oracles.Population({"trees": TREES}, [0] * 6, Bounded(0, {"trees": SORTED.max()}))
     assert_in_order(table.noise.high["trees"])
@@ -179,6 +183,29 @@ def test_ids_match_in_any_unicode_form_unless_both_forms_are_ids():
     twins = np.array([ids[0], apart[0]])
     assert keys.find(twins, twins[::-1]).tolist() == [1, 0]
     assert keys.find(twins[:1], twins).tolist() == [0, -1]
+
+
+def test_a_column_of_row_numbers_is_not_taken_for_ids():
+    study, sheet = by_id(6), pd.DataFrame({"id": [3, 0, 5, 1, 4, 2], "answer": np.arange(6) / 8})
+    with pytest.raises(ValueError, match=r"Column 'index' .* may be row numbers"):
+        study.tell_rows(sheet.id, sheet.answer.reset_index(), earlier=True)
+    study.tell_rows(sheet.id, sheet.answer.to_numpy(), earlier=True)
+    assert study.result.means[sheet.id.to_numpy()].tolist() == sheet.answer.tolist()
+
+
+@pytest.mark.end_to_end
+def test_a_frame_in_args_whose_ids_are_out_of_order_is_refused_until_it_is_joined():
+    def start(table):
+        options = {"args": (table,), "max_pulls": 3}
+        return afe.Study.from_metric(lambda v, table: v @ table[:, 1], items["id"], UNIT, **options)
+
+    items = pl.DataFrame({"id": [13, 10, 15, 11, 14, 12]})
+    weights = items.sort("id").with_columns(weight=pl.col("id") / 8)
+    with pytest.raises(ValueError, match="left join"):
+        start(weights)
+    study = start(items.join(weights, on="id", how="left", maintain_order="left"))
+    study.tell_rows(range(10, 16), [1, 0, 0, 0, 0, 0], earlier=True)
+    assert study.result.value == pytest.approx(10 / 8)
 
 
 def test_a_table_whose_columns_could_both_be_ids_is_refused_until_it_is_a_dict():
