@@ -24,6 +24,8 @@ LEAST_SHARE = 0.02  # of an equal share. Every arm gets this much, so that every
 class Weights(Node):
     """Fixed weights, which are called as a `Rule` is."""
 
+    name = "weights"
+
     def __init__(self, weights: object, n: int, arm_labels: Any) -> None:
         weights = labels.match("allocation", weights, arm_labels, n)
         self.weights = checks.as_array("allocation", weights, checks.nonnegative)
@@ -43,6 +45,8 @@ class Weights(Node):
 
 class Rule(Node):
     """`rule(gradient, deviation, counts)` as it is now. The user's code sees the user's units."""
+
+    name = "rule"
 
     def __init__(self, rule: Callable[..., Any], n: int, units: Units) -> None:
         def weights(rule: Callable[..., Any], *per_arm: Array) -> Array:

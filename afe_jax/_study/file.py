@@ -53,7 +53,7 @@ def save(path: Path, settings: Settings, ledger: Ledger, own: Lineage, overwrite
         "groups": settings.prior and settings.prior.group_count,
         "like": _describe(problem.sample.treedef.unflatten(map(np.zeros, problem.sample.shapes))),
         "columns": settings.sample.columns,
-        "allocation": settings.allocation,
+        "allocation": problem.rule.name if problem.rule else settings.allocation,
         "noise": saved_noise.name_of(noise),
         "bounds": type(bounds).__name__ if saves_bounds else None,
         "args": len(args) if saves_args else None,
@@ -79,6 +79,7 @@ def save(path: Path, settings: Settings, ledger: Ledger, own: Lineage, overwrite
     optional = {
         "sizes": problem.sampling.sizes,
         "labels": settings.labels,
+        "allocation": getattr(problem.rule, "weights", None),
         "prior.predictions": settings.prior and settings.prior.predictions,
         "prior.groups": settings.prior and settings.prior.groups,
     }
@@ -141,6 +142,7 @@ def load(
     noise: Noise | None,
     like: Layout | None,
     method: Any,
+    allocation: Any,
 ) -> tuple[Settings, Ledger, Lineage]:
     header, arrays = _read(path)
     own = Lineage.of_file(header, arrays)
@@ -156,6 +158,10 @@ def load(
         remedy = "your own method. Give it again: method=..."
         remedy = remedy if method is None else "one of our methods. Leave method= out."
         raise ValueError(f"{path} was run with {remedy}")
+    if header["allocation"] == "rule" and not callable(allocation):
+        raise ValueError(f"{path} was run with your own rule. Give it again: allocation=...")
+    if header["allocation"] != "rule" and allocation is not None:
+        raise ValueError(f"{path} holds its own allocation. Leave allocation= out.")
     if args is None:
         args = tuple(arrays[f"args.{index}"] for index in range(header["args"]))
     elif header.get("groups"):
@@ -184,6 +190,7 @@ def load(
         noise=as_noise(noise),
         sizes=arrays.get("sizes"),
         costs=arrays["costs"],
+        allocation=allocation or arrays.get("allocation", header["allocation"]),
         units=header.get("units") and Units(*map(np.array, header["units"])),
         method=header.get("method", "anytime") if method is None else method,
         side=header.get("side", "both"),
@@ -191,7 +198,7 @@ def load(
         prior=prior,
         has_rows="items.arm" in arrays,
         **optional,
-        **{name: header[name] for name in ("allocation", "delta", "max_pulls", *_GOALS)},
+        **{name: header[name] for name in ("delta", "max_pulls", *_GOALS)},
     )
     settings = settings._replace(args=match_args(args, settings.labels, settings.n))
     with probes.as_mismatch(path):

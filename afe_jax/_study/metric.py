@@ -55,6 +55,7 @@ def for_items(
         prior=as_prior(predictions, groups, sample, limits, names),
         args=by_item("args", settings.args, items, names),
         costs=_in_order("costs", rows, False, settings.costs),
+        allocation=_in_order("allocation", rows, False, settings.allocation),
     )
 
 

@@ -47,7 +47,7 @@ class Settings(NamedTuple):
     args: Any = ()
     bounds: Bounds | None = None
     costs: Any = None
-    allocation: str = "adaptive"
+    allocation: Any = "adaptive"
     delta: Any = 0.01
     epsilon: Any = None
     rtol: Any = None

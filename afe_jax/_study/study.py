@@ -15,6 +15,7 @@ from afe_jax._inputs.names import in_order
 from afe_jax._inputs.objective import Function
 from afe_jax._inputs.rows import group_rows, name_rows
 from afe_jax._numerics.samplers.streams import salted
+from afe_jax._problem.allocation import Allocation
 from afe_jax._problem.problem import Problem
 from afe_jax._run import repeats, summaries
 from afe_jax._run.played import unplanned_rounds
@@ -87,7 +88,7 @@ class Study:
         bounds: Bounds | None = None,
         max_pulls: object = None,
         costs: object = None,
-        allocation: str = "adaptive",
+        allocation: Allocation = "adaptive",
         sizes: object = None,
         like: object = 0.0,
         guarantee: str | None = None,
@@ -159,7 +160,7 @@ class Study:
             groups: labels of items that are likely to be alike.
             side: "upper" or "lower" to bound the metric on that side alone. `epsilon` is then the
                 distance from `value` to that bound.
-            goal: the other keywords of `Study`. `costs` are by item.
+            goal: the other keywords of `Study`. `costs` and weights for `allocation` are by item.
 
         >>> import numpy as np, afe_jax as afe
         >>> score = np.linspace(0, 1, 5000) ** 8
@@ -351,15 +352,16 @@ class Study:
         noise: Noise | None = None,
         like: object = None,
         method: Any = None,
+        allocation: Allocation | None = None,
     ) -> Self:
         """Open a saved study. A file holds no code, so give the same `f` again.
 
         `args` is needed only if they were not plain arrays, and `bounds`, `noise`, `like` and
-        `method` only if they were of classes of your own.
+        `method` only if they were of classes of your own, and `allocation` only if it was a rule.
         """
         study, sample = cls.__new__(cls), None if like is None else columns.as_example("like", like)
         study._lock = threading.RLock()
-        loaded = file.load(path, f, args, bounds, noise, sample, method)
+        loaded = file.load(path, f, args, bounds, noise, sample, method, allocation)
         study._settings, study._ledger, study._lineage = loaded
         return study
 

@@ -11,7 +11,15 @@ import pytest
 import afe_jax as afe
 from afe_jax.noise import Bounded
 from afe_jax.oracles import Bernoulli, Callback, Gaussian, Population
-from tests.support import KEY, assert_rate_at_most, holds, keys, one_by_one, only_quick
+from tests.support import (
+    KEY,
+    assert_rate_at_most,
+    assert_same_run,
+    holds,
+    keys,
+    one_by_one,
+    only_quick,
+)
 
 RATES, SLOPES = np.array([0.5, 0.1, 0.02]), np.array([0.7, 0.2, -0.1])
 TRUTH = SLOPES @ RATES
@@ -156,3 +164,40 @@ def test_a_bad_allocation_is_refused(allocation, error, message):
 def test_the_papers_algorithms_refuse_a_rule(allocation):
     with pytest.raises(ValueError, match=r"of your own, use afe\.estimate"):
         afe.paper.estimate(f, Bernoulli(RATES), key=KEY, epsilon=0.1, allocation=allocation)
+
+
+def advance(study, is_wrong, rounds=99):
+    while not study.done and (rounds := rounds - 1) >= 0:
+        rows = study.ask_rows()
+        study.tell_rows(rows, is_wrong[rows])
+    return study.result
+
+
+@pytest.mark.end_to_end
+@pytest.mark.parametrize("method", ["anytime", "betting"])
+@pytest.mark.parametrize("allocation", [neyman, {"c": 1, "a": 6, "b": 3}], ids=["rule", "weights"])
+def test_a_saved_study_keeps_its_allocation(method, allocation, tmp_path):
+    arms, path = np.repeat(["a", "b", "c"], 20_000), tmp_path / "study.npz"
+    is_wrong = np.random.default_rng(0).random(arms.size) < np.repeat(RATES, 20_000)
+    goal = {"max_pulls": 3000, "allocation": allocation, "method": method}
+    study = afe.Study.from_rows(f, arms, Bounded(0, 1), **goal)
+    advance(study, is_wrong, rounds=2)
+    study.save(path)
+
+    right, wrong = (neyman, None) if callable(allocation) else (None, neyman)
+    with pytest.raises(ValueError, match=r"Give it again: allocation=|Leave allocation= out"):
+        afe.Study.load(path, f, allocation=wrong)
+    result = advance(afe.Study.load(path, f, allocation=right), is_wrong)
+    assert_same_run(result, advance(study, is_wrong))
+    wanted = [0.825, 0.141, 0.033] if callable(allocation) else [0.6, 0.3, 0.1]
+    np.testing.assert_allclose(shares(result), wanted, atol=0.04)
+
+
+@pytest.mark.end_to_end
+def test_weights_for_a_metric_are_matched_to_the_items():
+    items = pd.Index([f"item {i}" for i in range(2000)])
+    weights = pd.Series(np.where(np.arange(2000) < 1000, 9, 1), items)[::-1]
+    study = afe.Study.from_metric(
+        jnp.mean, items, Bounded(0, 1), max_pulls=200, target_rounds=1, allocation=weights
+    )
+    assert np.mean(weights[study.ask_rows()] == 9) == pytest.approx(0.9, abs=0.07)
