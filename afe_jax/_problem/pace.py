@@ -1,6 +1,6 @@
 """How large a round is, given the samples that a method still needs, and when a plan gives up.
 
-`drawn` and `needed` are the samples so far and those to come. Nothing here bears on validity.
+`drawn` and `needed` are the samples so far and those to come. Sizes set only a run's cost.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ FIRST_ROUND = 20  # samples. Fewer tell nothing of the variances.
 BUDGET_ROUNDS = 4  # in which a budget is spent, if the user sets no target
 _BUDGET_GROWTH = 2, 8  # the least and the most, of the samples from round to round
 _LEAST_HURRIED = 0.01  # of the samples so far
-_MOST_ROUNDS = 199  # that a forecast counts
+_MOST_ROUNDS = 200  # that a forecast counts
 
 
 class Pace(NamedTuple):
@@ -98,6 +98,7 @@ def stopping_status(
 
 
 def whole_counts(wanted: Array, active: Array, unseen: Array) -> Array:
+    """At least 1 for each active arm. Few bits are kept, so that rounding does not change a run."""
     counts = jnp.maximum(jnp.ceil(reduce_precision(wanted, 11, 9)), 1)
     return jnp.where(active, jnp.minimum(counts, unseen), 0)
 

@@ -141,9 +141,7 @@ def _size_and_aim(
     size = jnp.maximum(size, drawn * (lateness - 1))
     if schedule.min_batch is not None:
         size = jnp.maximum(size, schedule.min_batch + reserve.sum())
-    if schedule.is_hosted and (
-        schedule.min_batch is not None or schedule.target_rounds is not None
-    ):
+    if schedule.is_hosted and method.plans_by_reserve:
         # A round that the reserve can serve alone is free, and teaches the next.
         free = jnp.where(chances > 0, (reserve - 3 * jnp.sqrt(reserve)) / chances, jnp.inf).min()
         free = jnp.minimum(free, jnp.minimum(size, left) / 2)
