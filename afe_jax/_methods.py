@@ -15,6 +15,7 @@ from afe_jax.anytime.method import Anytime
 from afe_jax.betting.draws import MAX_ROWS
 from afe_jax.betting.method import Betting
 from afe_jax.betting.plug_in import PlugIn
+from afe_jax.bootstrap.method import Bootstrap
 from afe_jax.custom.adapter import Custom
 from afe_jax.custom.method import Method
 from afe_jax.result import list_some
@@ -42,6 +43,11 @@ def choose_method(
     """`is_raw` says that the samples are real ones, and come one by one."""
     checks.as_choice("side", side, SIDES)
     is_items = problem.prior is not None
+    if problem.guarantee == "bootstrap":
+        _check_bootstrap(name, is_items)
+        return Bootstrap(problem, goal, schedule, side, key)
+    if name == "bootstrap":
+        raise ValueError('The bootstrap is no proof, so ask for it as guarantee="bootstrap".')
     if isinstance(name, Method) and not is_items:
         return Custom(problem, goal, schedule, side, name)
     if not isinstance(name, str):
@@ -83,6 +89,17 @@ def choose_method(
     if name == "betting":
         raise ValueError(f'method="betting" cannot apply: {found}. Use method="anytime".')
     return Anytime(problem.sampling_every_arm(), goal, schedule)
+
+
+def _check_bootstrap(name: object, is_items: bool) -> None:
+    if is_items:
+        raise ValueError(
+            "The bootstrap needs several samples of each arm, and here each item is an arm. Make "
+            "groups of items the arms, with afe.Study.from_rows or afe.oracles.Population, or pass "
+            'guarantee="normal".'
+        )
+    if name not in ("auto", "bootstrap"):
+        raise ValueError('guarantee="bootstrap" has a method of its own. Leave method= out.')
 
 
 def _find_fault(problem: Problem, low: Array, span: Array) -> str:

@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 9
     NO_VARIATION = 10
     REFUTED = 11
+    NOT_CLASSES = 12
 
     @property
     def message(self) -> str:
@@ -89,6 +90,10 @@ _MESSAGES = {
     Status.NO_VARIATION: (
         "Every arm's samples were all equal, which says nothing of their noise. Check the oracle, "
         f"or declare afe.noise.Bounded(low, high). {_GO_ON}"
+    ),
+    Status.NOT_CLASSES: (
+        "The bootstrap needs every sample to be at an end of its range, or to be one class, and "
+        'some were not. Pass guarantee="normal".'
     ),
     Status.REFUTED: (
         "The rounds contradict each other and rule out every value of f, which steady samples do "

@@ -60,8 +60,9 @@ def estimate(
             `rule(gradient, deviation, counts)` that gives the next round's weights. Every arm
             keeps a small share, and the guarantee holds whatever the weights are.
         history: whether to keep each round's interval in `Result.history`.
-        guarantee: "proved", or "normal" to trust the normal approximation, which takes fewer
-            samples and is never `certified`. By default "proved", if the noise model has a proof.
+        guarantee: "proved" by default, if the noise model has a proof. The other two take fewer
+            samples, and are never `certified`: "bootstrap" is for pass/fail or categorical
+            samples, and "normal" trusts the normal approximation for any others.
         target_rounds: plan to finish in this many rounds, at a price in samples. A run that needs
             more goes on.
         min_batch: no round asks for fewer samples in all, unless the rows or the budget run out.

@@ -27,7 +27,7 @@ def share_counts(alone: Array, costs: Array, steps: int) -> Array:
 
 
 def whole_shares(weights: Array, total: Array) -> Array:
-    """Whole counts that add up to `total`, each within 1 of its share by `weights`."""
-    reached = jnp.cumsum(weights, axis=-1)
-    reached = jnp.round(total * (reached / jnp.maximum(reached[..., -1:], 1e-300)))
-    return jnp.diff(reached, axis=-1, prepend=0)
+    """Whole counts that add up to `total` along the first axis, each within 1 of its share."""
+    reached = jnp.cumsum(weights, axis=0)
+    reached = jnp.round(total * (reached / jnp.maximum(reached[-1:], 1e-300)))
+    return jnp.diff(reached, axis=0, prepend=0)

@@ -186,7 +186,7 @@ class Problem(Node):
 def _as_guarantee(guarantee: str | None, noise: Noise) -> str:
     if guarantee is None:
         return "proved" if noise.has_proof else "normal"
-    checks.as_choice("guarantee", guarantee, ("proved", "normal"))
+    checks.as_choice("guarantee", guarantee, ("proved", "bootstrap", "normal"))
     if guarantee == "proved" and not noise.has_proof:
         raise ValueError(
             f"No interval can be proved for {type(noise).__name__} noise. Use afe.estimate or "

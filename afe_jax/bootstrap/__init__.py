@@ -1,0 +1,1 @@
+"""The bootstrap: an approximate interval for any f, from replays of the experiment."""
