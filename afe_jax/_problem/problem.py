@@ -86,7 +86,7 @@ class Problem(Node):
             self.noise = Observed(self.noise)
 
         self.rule: Rule | Weights | None = None
-        if isinstance(allocation, str):
+        if isinstance(allocation, str | None):
             checks.as_choice("allocation", allocation, ("adaptive", "uniform"))
         elif callable(allocation):
             self.require_scalars("A rule for allocation", "Give fixed weights, or leave it out.")

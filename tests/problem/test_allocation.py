@@ -145,6 +145,7 @@ def test_weights_are_matched_by_label_and_serve_several_outputs():
     ("allocation", "error", "message"),
     [
         ("neyman", ValueError, "'adaptive' or 'uniform'"),
+        (None, ValueError, "'adaptive' or 'uniform'"),
         ([1, 2], ValueError, "a weight for each of the 3 arms"),
         (0.5, ValueError, "a weight for each of the 3 arms"),
         ([1, -1, 1], ValueError, r"allocation\[1\] is -1"),
