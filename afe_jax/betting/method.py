@@ -108,8 +108,8 @@ class Betting(Sampler):
             is_exact = ((form.reach() == 0) | is_used_up).all()
             means = jnp.where(is_exact, arms.means, estimated)
             value, bottom = form.value(means), form.parts(means)[1] - form.bottom_error
-            ends = jnp.where(is_exact, value, form.value_at(wealths.edges(wealth)))
-            ends = form.padded(ends, jnp.where(is_exact, bottom, jnp.clip(bottom, 1e-6, 1)))
+            raw = jnp.where(is_exact, value, form.value_at(wealths.edges(wealth)))
+            ends = form.padded(raw, jnp.where(is_exact, bottom, jnp.clip(bottom, 1e-6, 1)))
             ends = jnp.clip(jnp.where(self.unused_ends, form.ends, ends), *form.ends)
             # A V that rounding cannot tell from 0 leaves f with no value.
             value = jnp.where(bottom > 0, value, jnp.where(is_exact, jnp.nan, ends.mean()))
