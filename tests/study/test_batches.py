@@ -98,3 +98,18 @@ def test_an_anytime_study_is_corrected_as_its_refusal_says():
     with pytest.raises(ValueError, match="same seed"):
         study.correct_rows(rows, VALUES[rows])
     assert test_sheets.new_study(method="anytime").ask_rows().tolist() == rows.tolist()
+
+
+@pytest.mark.slow
+def test_a_batch_that_stops_at_its_first_failure_has_a_fair_first_draw():
+    firsts, rate = [], VALUES[CODES == 1].mean()
+    for seed in range(200):
+        study = test_sheets.new_study(seed=seed)
+        sheet = study.ask_rows()[:-1]
+        fails = (CODES[sheet] == 1) & (VALUES[sheet] == 1)
+        rows = sheet[np.cumsum(fails) - fails == 0]
+        study.tell_rows(rows, VALUES[rows])
+        study.close_round()
+        played = study._ledger.rounds.pinned
+        firsts.append(VALUES[played.samples[played.arms == 1][0]])
+    assert abs(np.mean(firsts) - rate) < 3.5 * np.sqrt(rate * (1 - rate) / 200)

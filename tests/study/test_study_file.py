@@ -54,7 +54,9 @@ for piece in range(20):
 def test_a_kill_in_the_middle_of_a_save_leaves_the_last_file(path):
     finish(start_python("-c", KILLED_WHILE_SAVING, path), returncode=-signal.SIGKILL)
     study = afe.Study.load(path, reliability)
-    assert study.result.rounds == 4
+    assert study.result.rounds == 4 and len(list(path.parent.iterdir())) == 2
+    study.save(path)
+    assert list(path.parent.iterdir()) == [path]
     assert_same_run(finish_study(study).result, finish_study(new_study()).result)
 
 
