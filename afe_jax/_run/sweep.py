@@ -136,7 +136,8 @@ def _join(example: Any, *parts: np.ndarray) -> Array:
     whole = np.concatenate(parts)
     if not is_key(example):
         return whole
-    return jax.random.wrap_key_data(whole, impl=jax.random.key_impl(jnp.zeros((), example.dtype)))
+    impl = jax.random.key_impl(jnp.zeros((), example.dtype))
+    return jax.random.wrap_key_data(jnp.asarray(whole), impl=impl)
 
 
 def _free_cores() -> int:

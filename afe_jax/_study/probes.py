@@ -16,11 +16,11 @@ from afe_jax._problem.problem import Problem
 _PROBES = 6
 
 
-def take(problem: Problem, anchor: np.ndarray | None) -> dict[str, Array]:
+def take(problem: Problem, anchor: Array | None) -> dict[str, Array]:
     """At the current means, near them, and all over the range; or with no means, in brief."""
     if anchor is None:
         return dict(zip(("probe.values", "probe.slopes"), _in_brief(problem)[:2], strict=True))
-    anchor = anchor.ravel()
+    anchor = np.asarray(anchor).ravel()
     spots = np.random.default_rng(salted(0)).uniform(0.05, 0.95, (_PROBES - 1, anchor.size))
     if (limits := problem.noise.limits()) is not None:
         low, high = (np.ravel(end) for end in limits)
