@@ -121,6 +121,7 @@ class Diagnosis:
     doubts: Array  # () bits of Caveat, and the method; pickled results hold this name
     suspects: Array  # (n,) the arms that gave ties, or that leave f unbounded
     forecast: Array  # () the samples that the goal takes: NaN if unknown, inf if there is none
+    approximate: Any = None  # (2,) the bootstrap's or the normal half-width, if far less; else NaN
 
 
 @record
@@ -176,12 +177,38 @@ class Result:
         """Why the result is not `certified`, and what would make it so; empty if it is."""
         return "\n".join(_caveats.explain(_caveat_bits(self), _suspects(self)))
 
+    def __getitem__(self, index: Any) -> "Result":
+        """One run of a batch, or a smaller batch."""
+        if not np.ndim(self.status):
+            raise TypeError("This is the result of one run, so there is no batch to index.")
+        if is_traced(self, index):
+            return jax.tree.map(lambda x: jax.numpy.asarray(x)[index], self)
+        # NumPy refuses an index past the end, which JAX would clamp.
+        runs = np.arange(self.status.size).reshape(self.status.shape)[index]
+        at = np.unravel_index(runs, self.status.shape)
+        return jax.tree.map(lambda x: np.asarray(np.asarray(x)[at]), self)
+
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """Plain columns for pandas or polars, with a row for each run and output."""
+        batch = np.shape(self.status)
+        runs, outputs = math.prod(batch), Layout.of(self.value, leading=len(batch))
+        each = {"value": self.value, "low": self.low, "high": self.high, "decision": self.decision}
+        statuses = np.array([status.name for status in Status])[np.asarray(self.status)]
+        shared = {"total_pulls": self.total_pulls, "rounds": self.rounds, "status": statuses}
+        return {
+            "run": np.repeat(np.arange(runs), outputs.size),
+            "output": np.tile([name or "f" for name in outputs.names], runs),
+            **{k: np.ravel(outputs.flatten(jax.device_get(x), batch)) for k, x in each.items()},
+            **{k: np.repeat(np.asarray(x), outputs.size) for k, x in shared.items()},
+            "certified": np.repeat(np.asarray(self.certified), outputs.size),
+        }
+
     def __repr__(self) -> str:
         if is_traced(self) or not is_array(self.status):
             return f"Result({vars(self)})"
         lines = _describe_batch(self) if self.status.ndim else _describe_run(self)
         caveat = [f"Caveat: {reason}" for reason in self.caveat.splitlines()]
-        return "\n".join([*lines, self.message, *caveat])
+        return "\n".join([*lines, self.message, *caveat, *_suggest_guarantee(self)])
 
 
 def format_interval(value: float, low: float, high: float) -> str:
@@ -243,6 +270,21 @@ def _details(result: Result, status: Status) -> str:
     if status in (Status.TOO_MANY_PULLS, Status.BUDGET_EXHAUSTED) and math.isfinite(forecast):
         return f" The forecast for this goal is about {forecast:.1e} samples."
     return ""
+
+
+def _suggest_guarantee(result: Result) -> list[str]:
+    has_stopped_well = (Status.CONVERGED, Status.BUDGET_EXHAUSTED, Status.UNBOUNDED)
+    half_widths = getattr(result.diagnosis, "approximate", None)
+    if half_widths is None or result.status.ndim or int(result.status) not in has_stopped_well:
+        return []
+    outputs = Layout.of(result.value)
+    which = "" if outputs.is_scalar else f" for {outputs.names[0]}"
+    return [
+        f'Advice: For a much narrower interval with no proof, pass guarantee="{name}". As many '
+        f"samples would give about ±{half_width:.2g}{which}."
+        for name, half_width in zip(("bootstrap", "normal"), half_widths.tolist(), strict=True)
+        if math.isfinite(half_width)
+    ]
 
 
 def _name_outputs(result: Result, is_faulty: np.ndarray) -> str:

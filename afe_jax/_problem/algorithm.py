@@ -36,6 +36,7 @@ class Algorithm(Node, ABC):
     name: ClassVar[str]  # as `Result.method` gives it
     static: ClassVar[tuple[str, ...]] = ("side",)
     is_brief: ClassVar[bool] = False  # whether a run takes little work, if its batches do
+    has_approximations: ClassVar[bool] = False  # whether another `guarantee=` could replace it
     scratch: ClassVar[tuple[str, ...]] = ()  # fields of the state that no result is read from
     saved_names: ClassVar[dict[str, tuple[str, str | None]]] = {}  # see _study/entries.py
 

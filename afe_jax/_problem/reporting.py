@@ -22,6 +22,7 @@ def make_result(
     history: History | None = None,
     method: str = "baseline",
     has_goal: Flag = False,
+    approximate: Array | None = None,
 ) -> Result:
     outputs, units, status = problem.f.outputs, problem.units, progress.status
 
@@ -49,6 +50,7 @@ def make_result(
             doubts=caveats | METHODS.index(method) << METHOD_SHIFT,
             suspects=suspects,
             forecast=forecast,
+            approximate=jnp.full(2, jnp.nan) if approximate is None else approximate,
         ),
     )
 

@@ -4,6 +4,7 @@ import hashlib
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from afe_jax._version import __version__
 from afe_jax.result import Diagnosis, Result
 
 # Format 1 has no means and no diagnosis in a Result. Format 2 does not name dtypes such as
-# bfloat16, and its runs read finite oracles in another order.
+# bfloat16, has no `approximate` in a diagnosis, and its runs read finite oracles in another order.
 FORMAT = 3
 _KIND = "sweep checkpoint"
 
@@ -56,14 +57,14 @@ class Checkpoint:
         return restored, done
 
     def _rebuild(self, example: object, version: int, saved: list[np.ndarray]) -> Any:
-        kept = example if version > 1 else _map_results(_as_in_format_1, example)
+        kept = _map_results(partial(_as_in_format, version), example)
         leaves, layout = jax.tree.flatten(kept)
         if [x.shape[1:] for x in leaves] != [x.shape[1:] for x in saved]:
             raise self._refusal("a run function that gave other results")
         pairs = zip(leaves, saved, strict=True)
         saved = [old.view(new.dtype) if old.dtype.name[:4] == "void" else old for new, old in pairs]
         outputs = jax.tree.unflatten(layout, saved)
-        return outputs if version > 1 else _map_results(_from_format_1, outputs, example)
+        return _map_results(_completed, outputs, example)
 
     def add(self, start: int, stop: int, outputs: object) -> None:
         if jax.process_index() == 0:
@@ -98,21 +99,31 @@ def _map_results(change: Callable[..., Result], *trees: Any) -> Any:
     )
 
 
-def _as_in_format_1(result: Result) -> Result:
-    return replace(result, means=None, diagnosis=None)
+def _as_in_format(version: int, result: Result) -> Result:
+    if version == 1:
+        return replace(result, means=None, diagnosis=None)
+    if version == 2 and result.diagnosis is not None:
+        return replace(result, diagnosis=replace(result.diagnosis, approximate=None))
+    return result
 
 
-def _from_format_1(result: Result, example: Result) -> Result:
-    """Mark what the file did not keep as not known."""
-    means = jax.tree.map(
-        lambda x: np.full((len(result.pulls), *x.shape[1:]), np.nan), example.means
-    )
-    diagnosis = Diagnosis(
+def _completed(result: Result, example: Result) -> Result:
+    """Mark what an older format did not keep as not known."""
+
+    def unknown(like: np.ndarray) -> np.ndarray:
+        return np.full((len(result.pulls), *like.shape[1:]), np.nan)
+
+    means = jax.tree.map(unknown, example.means) if result.means is None else result.means
+    if example.diagnosis is None:
+        return replace(result, means=means)
+    diagnosis = result.diagnosis or Diagnosis(
         doubts=np.where(result.certified, 0, Caveat.NOT_RECORDED).astype(np.int32),
         suspects=np.zeros(result.pulls.shape, bool),
-        forecast=np.full(result.status.shape, np.nan),
+        forecast=unknown(np.asarray(example.status)),
     )
-    return replace(result, means=means, diagnosis=example.diagnosis and diagnosis)
+    if diagnosis.approximate is None:
+        diagnosis = replace(diagnosis, approximate=unknown(example.diagnosis.approximate))
+    return replace(result, means=means, diagnosis=diagnosis)
 
 
 def _agree(new: np.ndarray, saved: np.ndarray) -> bool:

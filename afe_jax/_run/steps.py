@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from afe_jax._caveats import Caveat, collect
 from afe_jax._numerics.arrays import Array, along
+from afe_jax._problem import approximation
 from afe_jax._problem.algorithm import Algorithm, State
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.reporting import make_result
@@ -60,4 +61,9 @@ def summarize(method: Algorithm, state: State, history: History | None) -> Resul
     chex.assert_shape([progress.value, progress.low, progress.high], problem.f.outputs.shape)
     chex.assert_shape(state.seen.mean, problem.shape)
     report = caveats, suspects, history, method.name, method.has_goal
-    return make_result(problem, progress, state.seen, *report)
+    approximate = None
+    if method.has_approximations and problem.guarantee == "proved" and problem.prior is None:
+        approximate = approximation.half_widths(
+            problem, progress, state.seen, gradient, method.side
+        )
+    return make_result(problem, progress, state.seen, *report, approximate)

@@ -25,6 +25,7 @@ _GUARANTEES: dict[str, type[Guarantee]] = {"proved": Proved, "normal": Normal}
 
 class Anytime(Algorithm):
     name, is_brief, saved_names = "anytime", True, saved.NAMES
+    has_approximations = True
     scratch = "pooled", "evidence", "anchor", "martingale", "boundary", "split", "bet"
 
     @property

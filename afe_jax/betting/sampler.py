@@ -29,7 +29,7 @@ from afe_jax.betting.tuning.guesses import Guesses
 class Sampler(Ordered):
     """`key` fixes the draws. With `may_miss`, a sample may be NaN, for a row that never came."""
 
-    name, is_brief = "betting", True
+    name, is_brief, has_approximations = "betting", True, True
     static = ("side", "may_miss")
     reach: Array  # (n,) how far each arm can move f; 0 for one that cannot
 
