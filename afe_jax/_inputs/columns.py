@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from afe_jax._inputs import cells, checks, keys, labels
+from afe_jax._inputs import cells, checks, classes, keys, labels
 from afe_jax._inputs.frames import as_columns, is_frame, is_pandas, is_tally
 from afe_jax._inputs.keys import as_keys
 from afe_jax._inputs.layout import Layout
@@ -95,6 +95,8 @@ def _misfit(name: str, layout: Layout, part: object) -> ValueError:
 
 def as_rows(name: str, value: Any, layout: Layout, names: np.ndarray | None = None) -> np.ndarray:
     """Samples with a leading axis, or one without, as an array of shape (rows, *layout.shape)."""
+    if layout.classes:
+        return classes.as_rows(name, value, layout.classes, names)
     is_plain = type(value) is np.ndarray and value.ndim == 1 and value.dtype.kind in "biuf"
     if is_plain and layout.is_scalar:  # a Callback's usual return, which must be quick to read
         return value.astype(float)
@@ -125,8 +127,8 @@ def as_rows(name: str, value: Any, layout: Layout, names: np.ndarray | None = No
 
 def refuse_tally(name: str, value: object, layout: Layout) -> None:
     """`value_counts()` has the samples in its index, and its values would pass for samples."""
-    parts = value.values() if isinstance(value, Mapping) else [value] * layout.is_scalar
-    if any(map(is_tally, parts)) and not any(layout.shapes):
+    parts = value.values() if isinstance(value, Mapping) else [value] * layout.is_array
+    if any(map(is_tally, parts)) and (layout.classes or not any(layout.shapes)):
         raise ValueError(
             f"{name} look like the result of value_counts(), which holds counts and not samples. "
             "Tell the column that you counted. If these are samples, pass .to_numpy()."
@@ -146,6 +148,7 @@ def as_named_rows(
     example = layout.treedef.unflatten(range(len(layout.shapes)))
     entries = example.keys() if isinstance(example, Mapping) else set()
     table = as_columns(name, value) if is_frame(value) or isinstance(value, Mapping) else None
+    is_id_and_class = layout.classes and len(table or ()) == 2 and not _are_classes(table, layout)
     if table is not None and entries and table.keys() >= entries:
         if len(others := table.keys() - entries) == 1:
             ids = as_keys(table.pop(title := others.pop()))
@@ -153,7 +156,7 @@ def as_named_rows(
                 return as_rows(name, table, layout, ids)[labels.order_of(name, title, ids, told)]
         elif not others:
             value = jax.tree.map(by_row, table, is_leaf=lambda x: isinstance(x, list))
-    elif is_frame(value) and not layout.is_scalar:
+    elif is_frame(value) and not (layout.is_scalar or is_id_and_class):
         value = by_row(value)
     else:
         value = labels.match(name, value, told)
@@ -161,6 +164,10 @@ def as_named_rows(
     if len(samples) != len(names):
         raise ValueError(f"Got {len(names):,} rows and {len(samples):,} values. Give one for each.")
     return samples
+
+
+def _are_classes(titles: Any, layout: Layout) -> bool:
+    return set(map(str, titles)) <= set(layout.columns[""])
 
 
 def _is_row(value: object) -> bool:

@@ -27,6 +27,8 @@ class Layout:
     was_sorted: bool = dataclasses.field(default=True, compare=False)
     # For each array among the leaves, the names that the first frame gave its entries.
     columns: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict, compare=False)
+    # If a sample is told as one class, their names. It then has a value for each.
+    classes: tuple[Any, ...] = dataclasses.field(default=(), compare=False)
 
     @staticmethod
     def of(tree: object, leading: int = 0) -> "Layout":

@@ -25,7 +25,8 @@ def in_order(
     Samples come with no `n`. Other data may have the names on both axes, or be by arm if it has
     `n` rows. With `is_free`, as in `args`, a frame that has none of the names stays as it is.
     """
-    if layout.is_scalar or isinstance(tree, np.ndarray):
+    is_told_class = layout.classes and not n  # which `classes.as_rows` reads by name
+    if layout.is_scalar or is_told_class or isinstance(tree, np.ndarray):
         return tree, layout
     vectors = zip(layout.leaf_names, layout.shapes, strict=True)
     widths = {leaf: shape[0] for leaf, shape in vectors if len(shape) == 1 and shape[0] > 1}
@@ -50,9 +51,10 @@ def in_order(
             fixed[leaf] = given
         elif shared or not is_free:
             raise ValueError(
-                f"{name} has the columns {list(given)}, but the first frame had {list(names)}. "
+                f"{name} has the columns {list(given)}, but "
+                f"{'the classes are' if layout.classes else 'the first frame had'} {list(names)}. "
                 "Give it the same ones, with zeros for a class that does not occur, or pass an "
-                "array in the order of the first."
+                "array in that order."
             )
         return part
 

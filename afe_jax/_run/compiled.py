@@ -11,7 +11,7 @@ from afe_jax._numerics.lockstep import lockstep
 from afe_jax._numerics.pytree import jit_arrays, select
 from afe_jax._problem.algorithm import Algorithm, State
 from afe_jax._run import steps
-from afe_jax.oracles import Bernoulli, Gaussian, Oracle
+from afe_jax.oracles import Bernoulli, Categorical, Gaussian, Oracle
 from afe_jax.result import History, Result
 
 _Carry = tuple[Array, State, History | None]  # the first is the number of batches so far
@@ -19,7 +19,7 @@ _Carry = tuple[Array, State, History | None]  # the first is the number of batch
 
 def run_compiled(method: Algorithm, oracle: Oracle, key: jax.Array, keep_history: bool) -> Result:
     """Only a run whose batches cost the same at any size is known to be brief."""
-    is_brief = type(oracle) in (Bernoulli, Gaussian) and method.is_brief
+    is_brief = type(oracle) in (Bernoulli, Categorical, Gaussian) and method.is_brief
     return (_run_briefly if is_brief else _run_optimised)(method, oracle, key, keep_history)
 
 

@@ -2,11 +2,12 @@
 
 import functools
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from afe_jax._inputs import checks, columns, keys
+from afe_jax._inputs import checks, classes, columns, keys
 from afe_jax._inputs.layout import Layout
 from afe_jax._inputs.names import match_values, warn_if_plain
 from afe_jax._inputs.units import SQUARABLE
@@ -14,7 +15,10 @@ from afe_jax._numerics.moments import Moments
 from afe_jax._problem.problem import Problem
 from afe_jax.noise.base import excludes
 from afe_jax.noise.sub_gaussian import as_covariance
+from afe_jax.oracles.categorical import covariance_of
 from afe_jax.result import Status
+
+_FLOAT32 = 2e-7  # the share of a range that single precision may lose
 
 
 class BrokenAssumption(ValueError):
@@ -51,6 +55,8 @@ def check_samples(problem: Problem, arm: int, samples: np.ndarray) -> None:
     if samples.ndim > 1 or not max(low, -SQUARABLE) <= least <= most <= min(high, SQUARABLE):
         for extreme in (least, most):
             _check_sample(problem, arm, extreme, f"Arm {arm}")
+    if (row := _first_between_classes(problem, arm, samples)) is not None:
+        raise _not_a_class(problem, f"Arm {arm} has the sample", samples[row])
 
 
 def check_rows(problem: Problem, arms: np.ndarray, names: np.ndarray, samples: np.ndarray) -> None:
@@ -68,6 +74,35 @@ def check_rows(problem: Problem, arms: np.ndarray, names: np.ndarray, samples: n
         is_bad |= excludes((low, high), samples).reshape(table.shape)
     for row in np.flatnonzero(is_bad.any(axis=1))[:1]:
         _check_sample(problem, arms[row], samples[row], f"Row {keys.show(names[row])}")
+    if (odd := _first_between_classes(problem, arms, samples)) is not None:
+        raise _not_a_class(problem, f"Row {keys.show(names[odd])} has the value", samples[odd])
+
+
+def takes_classes(problem: Problem) -> bool:
+    """Whether each sample must be one class, or at an end of its range."""
+    return bool(problem.sample.classes) or problem.guarantee == "bootstrap"
+
+
+def _first_between_classes(problem: Problem, arms: Any, samples: np.ndarray) -> int | None:
+    if not takes_classes(problem):
+        return None
+    if problem.sample.is_scalar:
+        low, high = (np.asarray(end)[arms] for end in problem.noise.limits() or ())
+        is_class = np.minimum(samples - low, high - samples) <= _FLOAT32 * (high - low)
+    else:
+        is_class = classes.is_one_each(samples)
+    return None if is_class.all() else int(is_class.argmin())
+
+
+def _not_a_class(problem: Problem, subject: str, value: Any, why: str = "") -> BrokenAssumption:
+    reason = (
+        "each sample must be one class. For other values, declare afe.noise.Bounded(0, 1)"
+        if problem.sample.classes
+        else "the bootstrap takes only samples at an end of the declared range. Check the "
+        'numbers, or pass guarantee="normal"'
+    )
+    value = np.asarray(problem.units.as_samples(value)).tolist()
+    return BrokenAssumption(f"{subject} {value}, but {why}{reason}.", Status.NOT_CLASSES)
 
 
 def size_of(piece: Piece) -> int:
@@ -107,6 +142,8 @@ def from_summary(problem: Problem, arm: int, count: int, mean: Any, variance: An
     reported = _as_one(problem, f"The mean of arm {arm}", mean, checks.finite)
     mean = in_units(reported)
     _check_sample(problem, arm, mean, f"Arm {arm}")
+    if takes_classes(problem):
+        return _from_tally(problem, arm, count, reported, variance)
     most = problem.noise.most_squares(arm, count, mean)
     if count == 1:
         squares = 0 * mean
@@ -133,9 +170,37 @@ def from_summary(problem: Problem, arm: int, count: int, mean: Any, variance: An
     return Summary(count, mean, squares, mean * np.nan, mean * np.nan)
 
 
+def _from_tally(problem: Problem, arm: int, count: int, reported: Any, variance: Any) -> Summary:
+    """The samples of a few classes that have this mean, before it was rounded for a report."""
+    low, high = (np.ravel(end[arm])[0] for end in problem.noise.limits() or ())
+    in_units, span = problem.units.of_samples, (high - low) or 1
+    shares = (in_units(reported) - low) / span
+    slack = in_units(_last_digit(reported)) / span / 2 + _FLOAT32
+    shares = np.array([shares, 1 - shares]) if problem.sample.is_scalar else shares
+    exact = count * shares / (shares.sum() or 1)
+    tally = np.floor(exact)
+    tally[np.argsort(tally - exact)[: int(count - tally.sum())]] += 1
+    if tally.sum() != count or (np.abs(tally / count - shares) > slack).any():
+        subject = f"Arm {arm} has {count:,} samples with the mean"
+        raise _not_a_class(problem, subject, in_units(reported), "no such samples have it, as ")
+    mean, squares = tally / count, count * covariance_of(tally / count)
+    if problem.sample.is_scalar:
+        mean, squares = low + (high - low) * mean[0], (high - low) ** 2 * squares[0, 0]
+    if problem.sample.is_scalar and variance is not None and count > 1:
+        variance = _as_one(problem, f"The variance of arm {arm}", variance, checks.nonnegative)
+        _check_variance(problem, arm, count, reported, variance)
+        deviation = np.sqrt(variance)
+        most = max(variance + _last_digit(variance), (deviation + _last_digit(deviation)) ** 2)
+        if in_units(in_units(most)) * count < (1 - 1e-3) * squares:
+            raise _not_a_class(problem, f"Arm {arm} has too small a variance for its mean,", mean)
+    return Summary(count, mean, squares, mean * np.nan, mean * np.nan)
+
+
 def _as_one(problem: Problem, name: str, value: Any, holds: Any) -> Any:
     if problem.sample.is_scalar:
         return checks.as_scalar(name, value, holds)
+    if problem.sample.classes and not isinstance(value, Mapping):  # shares, and not classes
+        value = value.to_dict() if columns.is_pandas(value) else np.atleast_2d(value)
     rows = columns.as_rows(name, value, problem.sample)
     if len(rows) != 1:
         raise ValueError(f"{name} must have {problem.sample.describe()}, like one sample.")

@@ -53,6 +53,7 @@ def save(path: Path, settings: Settings, ledger: Ledger, own: Lineage, overwrite
         "groups": settings.prior and settings.prior.group_count,
         "like": _describe(problem.sample.treedef.unflatten(map(np.zeros, problem.sample.shapes))),
         "columns": settings.sample.columns,
+        "classes": settings.sample.classes,
         "allocation": problem.rule.name if problem.rule else settings.allocation,
         "noise": saved_noise.name_of(noise),
         "bounds": type(bounds).__name__ if saves_bounds else None,
@@ -171,7 +172,8 @@ def load(
         arrays.get("prior.predictions"), arrays["prior.groups"], header["groups"]
     )
     fixed = {leaf: tuple(names) for leaf, names in header.get("columns", {}).items()}
-    sample = replace(_read_layout(path, header, like), columns=fixed)
+    classes = tuple(header.get("classes", ()))
+    sample = replace(_read_layout(path, header, like), columns=fixed, classes=classes)
     args, sample = in_order("args", args, sample, header["n"], is_free=True)
     if noise is not None:
         noise, sample = as_noise(noise).with_named_columns(header["n"], sample)

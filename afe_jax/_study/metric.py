@@ -14,7 +14,7 @@ from afe_jax._inputs.prior import as_prior, check_count
 from afe_jax._inputs.rows import as_names, name_rows
 from afe_jax._numerics.pytree import is_numeric_list
 from afe_jax._study.settings import Settings
-from afe_jax.noise.base import for_arms
+from afe_jax.noise.base import as_noise, for_arms
 
 
 def name_items(items: Any) -> np.ndarray:
@@ -41,7 +41,8 @@ def by_item(name: str, tree: object, items: object, names: np.ndarray) -> Any:
 def for_items(
     settings: Settings, items: object, names: np.ndarray, predictions: object, groups: object
 ) -> Settings:
-    predictions, sample = in_order("predictions", predictions, settings.sample)
+    sample = as_noise(settings.noise).sample_layout(settings.sample)
+    predictions, sample = in_order("predictions", predictions, sample)
     settings = settings._replace(sample=sample).with_named_columns()
     n, rows = settings.n, labels.Rows.given_as("the items", items, names)
     noise = for_arms(settings.noise, n, sample, rows)

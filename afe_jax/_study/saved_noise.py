@@ -42,6 +42,8 @@ def name_entries(noise: Noise) -> Arrays:
 
 def read(name: str, arrays: Arrays, sample: Layout) -> Any:
     noise = object.__new__(getattr(noise_models, name))
+    if sample.classes:
+        noise.classes = sample.classes
     for entry, value in arrays.items():
         if (field := entry.removeprefix("noise.")) != entry:
             setattr(noise, field, sample.unflatten(value) if field in noise.parameters else value)
@@ -54,7 +56,7 @@ def matched(
     """`noise` in the arms' order, if it is the model that the samples so far were judged by."""
     name, n = header["noise"], header["n"]
     saved = {entry: value for entry, value in arrays.items() if entry.startswith("noise.")}
-    if name_of(as_noise(noise)) == name:
+    if name_of(as_noise(noise)) == name and getattr(noise, "classes", ()) == sample.classes:
         if name is None and header["version"] < 4:  # the file kept nothing of a user's own model
             return noise
         # The file does not say whether items met their parameters by name or by position.

@@ -65,7 +65,8 @@ class Settings(NamedTuple):
 
     def with_named_columns(self) -> "Settings":
         """With the frames in `args` and in the noise put in the order of a sample's columns."""
-        args, sample = in_order("args", self.args, self.sample, self.n, is_free=True)
+        sample = as_noise(self.noise).sample_layout(self.sample)
+        args, sample = in_order("args", self.args, sample, self.n, is_free=True)
         noise, sample = as_noise(self.noise).with_named_columns(self.n, sample)
         return self._replace(args=args, noise=noise, sample=sample)
 

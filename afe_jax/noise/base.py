@@ -40,6 +40,10 @@ class Shaping(Concentration):
         if labelled:
             self._given = Static(copy.deepcopy(labelled))
 
+    def sample_layout(self, like: Layout) -> Layout:
+        """That of the example `like`, unless the model itself says what a sample is."""
+        return like
+
     def with_named_columns(self, n: int, sample: Layout) -> tuple[Self, Layout]:
         """With its pandas data in the order of a sample's columns, whose names it may fix."""
         given = dict(vars(self).get("_given", Static({})).value)

@@ -3,6 +3,7 @@
 from afe_jax.oracles.base import Batch, Oracle
 from afe_jax.oracles.bernoulli import Bernoulli
 from afe_jax.oracles.callback import Callback
+from afe_jax.oracles.categorical import Categorical
 from afe_jax.oracles.gaussian import Gaussian
 from afe_jax.oracles.items import Items
 from afe_jax.oracles.matmul import MatMul
@@ -14,6 +15,7 @@ __all__ = [
     "Batch",
     "Bernoulli",
     "Callback",
+    "Categorical",
     "Gaussian",
     "Items",
     "MatMul",

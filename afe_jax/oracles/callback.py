@@ -72,7 +72,7 @@ class Callback(Oracle):
         self.sample = sample
         self.executor, self.whole_round = executor, bool(whole_round)
         self.n = checks.as_count("n", n)
-        self._layout = columns.as_example("like", like)
+        self._layout = as_noise(noise).sample_layout(columns.as_example("like", like))
         noise, self._layout = as_noise(noise).with_named_columns(self.n, self._layout)
         self.noise = for_arms(noise, self.n, self._layout)
         self.max_batch = checks.as_count("max_batch", max_batch)

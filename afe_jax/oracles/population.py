@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._inputs import checks, columns, labels
-from afe_jax._inputs.layout import Layout, check_size
+from afe_jax._inputs import checks, classes, columns, labels
+from afe_jax._inputs.layout import SCALAR, Layout, check_size
 from afe_jax._inputs.names import in_order
 from afe_jax._inputs.rows import group_rows, refuse_rows
 from afe_jax._numerics.arrays import Array, Numeric
@@ -20,7 +20,8 @@ class Population(FiniteOracle):
 
     Args:
         values: a number per row, as a list, an array or a column. For several values per row, a
-            2-D array, a dict of columns, or a pandas or polars frame, which makes μ a dict.
+            2-D array, a dict of columns, or a pandas or polars frame, which makes μ a dict. Under
+            `Categorical` noise, a class per row.
         arms: a label per row: strings, integers or a categorical column. If it and `values` are
             both pandas data, their rows are matched by an index of ids.
         noise: by default `Bounded` by each arm's least and greatest value. To rehearse a study
@@ -52,7 +53,7 @@ class Population(FiniteOracle):
         noise: Noise | None,
     ) -> None:
         self._labels, self.n, self.sizes = Labels(arm_labels), arm_labels.size, sizes
-        values, layout = _as_table(values, arms, arm_of_row.size)
+        values, layout = _as_table(values, arms, arm_of_row.size, noise)
         check_size(self.n, layout)
         self._layout, self._starts = layout, np.cumsum(self.sizes) - self.sizes
         grouped = values[np.argsort(arm_of_row, kind="stable")]
@@ -70,10 +71,16 @@ class Population(FiniteOracle):
             names = columns.row_names(arms)
             for name, bad in zip(layout.names, outside.reshape(len(values), -1).T, strict=True):
                 refuse_rows(_name_of(name), bad, "out-of-range", "Widen noise.", names)
+        if layout.classes:
+            remedy = "Give each row's class, or a 1 in the column of that class alone."
+            refuse_rows("values", ~classes.is_one_each(values), "without one class", remedy)
 
     @property
     def labels(self) -> np.ndarray:
         return np.arange(self.n) if self._labels is None else self._labels.array
+
+    def _by_arm(self) -> list[np.ndarray]:
+        return np.split(np.asarray(self._values), self._starts[1:])
 
     def with_named_columns(self, args: object) -> object:
         return in_order("args", args, self.sample_layout(), self.n, is_free=True)[0]
@@ -89,8 +96,14 @@ def _name_of(column: str) -> str:
     return f"column {column!r} of values" if column else "values"
 
 
-def _as_table(values: object, arms: object, rows: int) -> tuple[np.ndarray, Layout]:
+def _as_table(
+    values: object, arms: object, rows: int, noise: Noise | None
+) -> tuple[np.ndarray, Layout]:
     """The rows in flat form, in the order of `arms`."""
+    if noise is not None and (layout := as_noise(noise).sample_layout(SCALAR)).classes:
+        values = labels.match_rows("values", values, "arms", arms)
+        values = columns.as_rows("values", values, layout, columns.row_names(values))
+        return _as_values("values", values, arms, rows), layout
     values = columns.as_columns("values", values)
     leaves, treedef = jax.tree.flatten(values, lambda x: x is not values or not isinstance(x, dict))
     names = Layout(treedef, ((),) * len(leaves)).leaf_names

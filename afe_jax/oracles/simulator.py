@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._inputs import checks
+from afe_jax._inputs import checks, classes
 from afe_jax._inputs.layout import Layout
 from afe_jax._jaxpr.indices import find_bad_index
 from afe_jax._jaxpr.traced import without_jit
@@ -26,10 +26,10 @@ from afe_jax.oracles.base import Batch, Oracle
 class Simulator(Oracle):
     """Arms sampled by `sample(key, arm)`, a JAX function whose randomness comes from `key`.
 
-    It returns one number, or several values as an array or a dict. Samples are drawn `chunk_size`
-    at a time, so memory is bounded and work follows the samples drawn. Lower `chunk_size` if one
-    sample takes much memory. To vmap over a simulator's data, pass
-    `jax.tree_util.Partial(sample, data)`.
+    It returns one number, several values as an array or a dict, or under `Categorical` noise a
+    class's code. Samples are drawn `chunk_size` at a time, so memory is bounded and work follows
+    the samples drawn. Lower `chunk_size` if one sample takes much memory. To vmap over a
+    simulator's data, pass `jax.tree_util.Partial(sample, data)`.
     """
 
     static = (*Oracle.static, "chunk_size")
@@ -54,7 +54,8 @@ class Simulator(Oracle):
     def sample_layout(self) -> Layout:
         if self._layout is not None:
             return self._layout
-        return Layout.of(jax.eval_shape(lambda *x: _sample_one(self.sample, *x), *_key_and_arm()))
+        example = jax.eval_shape(lambda *x: _sample_one(self.sample, *x), *_key_and_arm())
+        return self.noise.sample_layout(Layout.of(example))
 
     def as_of_now(self) -> Self:
         traced, caveat = trace_sampler("sample", _sample_one, self.sample, *_key_and_arm())
@@ -91,6 +92,9 @@ class Simulator(Oracle):
         words = jnp.stack([seed >> 32, seed]).astype(jnp.uint32)
         key, layout = jax.random.wrap_key_data(words, impl=checks.KEY_IMPL), self.sample_layout()
         sample = _sample_one(self.sample, key, jnp.asarray(arm, jnp.int32))
+        if layout.classes and Layout.of(sample).is_scalar:
+            is_class = jnp.asarray(sample) == classes.codes_of(layout.classes)
+            sample = jnp.where(is_class.any(), is_class, 2.0)  # an unknown code is out of range
         if Layout.of(sample) != layout:
             raise ValueError("What sample returns has changed shape. Build a new Simulator.")
         return layout.flatten(sample) * self._gain
