@@ -41,7 +41,7 @@ def choose_method(
     may_miss: bool = False,
 ) -> Algorithm:
     """`is_raw` says that the samples are real ones, and come one by one."""
-    checks.as_choice("side", side, SIDES)
+    checks.as_choice("side", side, tuple(SIDES))
     is_items = problem.prior is not None
     if problem.guarantee == "bootstrap":
         _check_bootstrap(name, is_items)
@@ -71,24 +71,16 @@ def choose_method(
         is_valid = checks.is_traced(valid := method.is_valid()) or valid
         return method if is_valid else _find_fault(problem, method.low, method.span)
 
-    wants_bets = name == "betting" or is_items or (name == "auto" and is_raw)
-    found = bet_on(problem) if wants_bets or side != "both" else ""
+    found = bet_on(problem) if name == "betting" or is_items or (name == "auto" and is_raw) else ""
     if not isinstance(found, str):
-        if wants_bets:
-            return found
-        raise ValueError('A one-sided bound needs method="betting". Use it, or leave side= out.')
+        return found
     if is_items:
         if not isinstance(unproved := bet_on(updated(problem, guarantee="normal")), str):
             unproved = f'{found}. Pass guarantee="normal" for an interval without a proof'
         raise ValueError(f"No interval can be given for this metric: {unproved}.")
-    if side != "both":
-        raise ValueError(
-            f"A one-sided bound needs betting, which cannot apply: {found}. Leave out side= and "
-            "method=."
-        )
     if name == "betting":
         raise ValueError(f'method="betting" cannot apply: {found}. Use method="anytime".')
-    return Anytime(problem.sampling_every_arm(), goal, schedule)
+    return Anytime(problem.sampling_every_arm(), goal, schedule, side)
 
 
 def _check_bootstrap(name: object, is_items: bool) -> None:

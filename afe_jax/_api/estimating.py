@@ -68,7 +68,8 @@ def estimate(
         min_batch: no round asks for fewer samples in all, unless the rows or the budget run out.
         method: "betting", which takes the fewest samples where it applies, or "anytime", which
             serves every f. "auto" bets on a `Callback` and on `Items`. Or your own `afe.Method`.
-        side: for `Items`, "upper" or "lower" to bound f on that side alone.
+        side: "upper" or "lower" to bound f on that side alone, with nearly all of delta. The
+            tolerance is then from `value` to that bound, and the other end is f's own range.
 
     >>> import jax, afe_jax as afe
     >>> oracle = afe.oracles.Gaussian([3.0, 0.1, 0.0])
@@ -99,12 +100,14 @@ def threshold(
     guarantee: str | None = None,
     min_batch: Any = None,
     method: str | Method = "auto",
+    side: str = "both",
 ) -> Result:
     """Decide whether f(μ) > tau, wrongly with probability at most delta.
 
     `decision` is +1 for above and −1 for below. `epsilon` is the indifference zone: the run may
-    converge with `decision == 0` once it knows that |f(μ) − tau| ≤ epsilon. The other arguments
-    are those of `afe.estimate`.
+    converge with `decision == 0` once it knows that |f(μ) − tau| ≤ epsilon. With `side="lower"`,
+    "above" takes fewer samples to show and "below" more, and "upper" is the reverse. The other
+    arguments are those of `afe.estimate`.
 
     >>> import jax, afe_jax as afe
     >>> oracle = afe.oracles.Bernoulli([0.99, 0.95])
@@ -114,7 +117,8 @@ def threshold(
     goal = tau, epsilon
     problem = Problem(f, oracle, goal, delta, args, bounds, max_pulls, allocation, guarantee)
     schedule = _schedule(oracle, costs, None, min_batch, history)
-    return _run(method, problem, Threshold(problem, tau, epsilon), schedule, oracle, key, history)
+    test = Threshold(problem, tau, epsilon)
+    return _run(method, problem, test, schedule, oracle, key, history, side)
 
 
 def _schedule(
@@ -133,7 +137,7 @@ def _run(
     oracle: Oracle,
     key: object,
     history: bool,
-    side: str = "both",
+    side: str,
 ) -> Result:
     is_raw = isinstance(oracle, Callback)
     key = jax.random.key(0, impl=checks.KEY_IMPL) if is_raw and key is None else checks.as_key(key)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from afe_jax._caveats import Caveat
-from afe_jax._numerics.arrays import Array, Flag
+from afe_jax._numerics.arrays import Array, Flag, Numeric
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.pytree import Node, select, updated
 from afe_jax._problem.batches import find_fault, read_batch
@@ -21,7 +21,8 @@ from afe_jax._problem.schedule import Schedule
 from afe_jax.oracles import Oracle
 from afe_jax.result import Status
 
-SIDES = ("both", "upper", "lower")
+# The shares of δ for the lower and the upper end. One that was not asked for keeps a little.
+SIDES = {"both": (0.5, 0.5), "upper": (0.001, 0.999), "lower": (0.999, 0.001)}
 
 # A method's own record. It has `progress: Progress`, `seen: Moments` and, for a study, `supply`.
 State = Any
@@ -111,13 +112,23 @@ class Algorithm(Node, ABC):
         raise NotImplementedError
 
     def judged(
-        self, progress: Progress, rounding: Rounding, exact: Array, spent: Array
+        self,
+        progress: Progress,
+        rounding: Rounding,
+        exact: Array,
+        spent: Array,
+        half_width: Numeric = np.inf,
     ) -> Progress:
-        """The goal's verdict. A one-sided estimate's tolerance is for that one end."""
+        """The goal's verdict. A one-sided estimate's tolerance is from the value to that one end.
+
+        To meet it, the value may move to within `half_width` of the end.
+        """
         low, value, high = progress.low, progress.value, progress.high
-        if self.side != "both" and not self.goal.is_decision:
-            distance = high - value if self.side == "upper" else value - low
-            progress = replace(progress, low=value - distance, high=value + distance)
+        if self.unused_ends.any():
+            distance = jnp.maximum(high - value if self.side == "upper" else value - low, 0)
+            width = 2 * jnp.where(distance > half_width, half_width, distance)
+            mirror = {"low": high - width} if self.side == "upper" else {"high": low + width}
+            progress = replace(progress, **mirror)
         return replace(self.goal.judge(progress, rounding, exact, spent), low=low, high=high)
 
     def refined(self, **changes: object) -> Self:
@@ -131,9 +142,8 @@ class Algorithm(Node, ABC):
 
     @property
     def shares_of_delta(self) -> Array:
-        """For each output's lower and upper end. An end that was not asked for keeps a little."""
-        shares = {"both": [0.5, 0.5], "upper": [0.001, 0.999], "lower": [0.999, 0.001]}[self.side]
-        return np.array(shares) * self.problem.delta / self.problem.f.outputs.size
+        """For each output's lower and upper end."""
+        return np.array(SIDES[self.side]) * self.problem.delta / self.problem.f.outputs.size
 
     @property
     def unused_ends(self) -> Array:

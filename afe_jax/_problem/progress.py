@@ -50,6 +50,12 @@ class Progress:
     def is_bounded(self) -> Flag:
         return ((self.low > -np.inf) & (self.high < np.inf)).all()
 
+    def has_ends(self, unused: Array) -> Flag:
+        """`is_bounded`, but for an end that was not asked for."""
+        if not unused.any():
+            return self.is_bounded
+        return (self.high < np.inf).all() if unused[0] else (self.low > -np.inf).all()
+
     @property
     def is_broken(self) -> Array:
         """Whether the method has found an assumption false, which no goal can overrule."""

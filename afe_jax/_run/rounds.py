@@ -157,7 +157,8 @@ class Rounds:
         return _summarize(self.method, state, self.history)
 
     def _minding_deadline(self) -> Self:
-        if self.state.progress.is_bounded and self.method.is_narrowing(self.state):
+        method, state = self.method, self.state
+        if state.progress.has_ends(method.unused_ends) and method.is_narrowing(state):
             return self._with_more_patience()
         is_late = self.running and self.pulls.sum() >= self.deadline
         return self.stopped(Status.UNBOUNDED) if is_late else self

@@ -35,7 +35,7 @@ from afe_jax.result import Result, Status, warn_on_fault
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_GOALS = Settings._field_defaults.keys() - {"sizes", "labels", "units", "prior", "has_rows", "side"}
+_GOALS = Settings._field_defaults.keys() - {"sizes", "labels", "units", "prior", "has_rows"}
 
 
 def _locked(method: Callable[Concatenate["Study", P], T]) -> Callable[Concatenate["Study", P], T]:
@@ -96,6 +96,7 @@ class Study:
         min_batch: object = None,
         seed: int = 0,
         method: Any = "auto",
+        side: str = "both",
     ) -> None:
         options = {name: value for name, value in locals().items() if name in Settings._fields}
         self._begin(Settings(sample=columns.as_example("like", like), **options))

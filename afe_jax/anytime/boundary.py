@@ -47,7 +47,11 @@ def main_bound(boundary: Boundary, penalty: Array) -> Array:
     return jnp.where(is_hinge(boundary), boundary.base + tail, boundary.level + penalty)
 
 
-def half_width(boundary: Boundary, martingale: Martingale) -> Array:
+def half_width(boundary: Boundary, martingale: Martingale, odds: float = 1) -> Array:
+    """For an end that may miss `odds` times as often. That raises every bound's ℓ alike."""
+    if extra := -np.log(odds):
+        raised = {name: getattr(boundary, name) + extra for name in ("level", "levels", "base")}
+        boundary = replace(boundary, **raised)
     penalty = martingale.penalty
     rungs = boundary.levels / boundary.slopes + boundary.slopes * penalty
     return jnp.minimum(main_bound(boundary, penalty), rungs.min()) / martingale.weight

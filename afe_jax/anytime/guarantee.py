@@ -1,12 +1,15 @@
 """What an interval promises. proved.py and normal.py are the two members of this family."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 
 from afe_jax._inputs.objective import Objective
-from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.arrays import Array, Numeric
+from afe_jax._problem.algorithm import SIDES
 from afe_jax._problem.goal import Goal
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.progress import Progress
@@ -14,15 +17,17 @@ from afe_jax.anytime.state import Split, State
 from afe_jax.noise.concentration import Step
 
 Location = TypeVar("Location")  # a member's own account of where μ may be
+Verdict = Callable[[Progress, Numeric], Progress]  # given the half-width that the plan aims at
 
 
 class LinearPart(NamedTuple):
-    """One output's f(c) + ā·(μ − c), whose second term is within `width` of `center`."""
+    """One output's f(c) + ā·(μ − c), whose second term is near `center`."""
 
     value: Array  # () f(c)
     slope: Array  # μ: ā
     center: Array  # ()
-    width: Array  # ()
+    fall: Array  # () the most that the term is below that
+    rise: Array  # () and above
 
 
 class Guarantee(ABC, Generic[Location]):
@@ -35,13 +40,19 @@ class Guarantee(ABC, Generic[Location]):
     cap = jnp.inf  # on bR, which no sample's weight may pass
     encloses_range = False  # whether to cut intervals to f's range by interval arithmetic
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, side: str = "both", is_test: bool = False) -> None:
+        self.problem, self.is_one_sided = problem, side != "both"
+        self.odds = np.array(SIDES[side]) / max(SIDES[side])  # of each end's δ to the greater
+        self.unused = (self.odds < 1) & (not is_test)  # the ends that are left at f's own range
+        # The plan is that of an interval with two ends like the one asked for, and so this δ.
+        self.delta = problem.delta
+        if self.is_one_sided:
+            self.delta = jnp.minimum(2 * max(SIDES[side]) * problem.delta, 0.999)
 
     @property
     def level(self) -> Array:
         """ℓ₁ = log(2k/δ₁)."""
-        delta = self.problem.delta * (1 - self.region_share)
+        delta = self.delta * (1 - self.region_share)
         return jnp.log(2 * self.problem.f.outputs.size / delta)
 
     def box_share(self, may_fall_short: bool) -> float:
@@ -74,8 +85,9 @@ class Guarantee(ABC, Generic[Location]):
     def caveats(self, state: State) -> Array:
         """The bits of `Caveat` that keep a theorem from covering the interval."""
 
-    def judge(self, goal: Goal, state: State, exact: Array, spent: Array) -> Progress:
-        return goal.judge(state.progress, state.split, exact, spent)
+    @abstractmethod
+    def judge(self, goal: Goal, state: State, verdict: Verdict) -> Progress:
+        """The verdict on the interval that the run would report if it stopped now."""
 
     def quantile(self, goal: Goal, state: State) -> Array | None:
         """The z that would end the run next round, if the interval is z standard errors wide.

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.arrays import Array, Numeric
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.sums import sums, total
 from afe_jax._problem.algorithm import Algorithm
 from afe_jax._problem.pace import Pace
+from afe_jax._problem.progress import Progress
 from afe_jax.anytime import boundary, saved, ties, update
 from afe_jax.anytime.confidence import active_arms
 from afe_jax.anytime.guarantee import Guarantee
@@ -30,7 +31,7 @@ class Anytime(Algorithm):
 
     @property
     def guarantee(self) -> Guarantee:
-        return _GUARANTEES[self.problem.guarantee](self.problem)
+        return _GUARANTEES[self.problem.guarantee](self.problem, self.side, self.goal.is_decision)
 
     @property
     def _task(self) -> Task:
@@ -62,7 +63,11 @@ class Anytime(Algorithm):
     def judge(self, state: State) -> State:
         arms, drawn = sums(active_arms(self.problem, state), state.seen.count)
         spent = self.problem.budget - drawn < arms
-        judged = self.guarantee.judge(self.goal, state, arms == 0, spent)
+
+        def verdict(progress: Progress, half_width: Numeric) -> Progress:
+            return self.judged(progress, state.split, arms == 0, spent, half_width)
+
+        judged = self.guarantee.judge(self.goal, state, verdict)
         return replace(state, progress=ties.withhold(self.problem, state, judged, spent))
 
     def caveats(self, state: State) -> Array:
@@ -87,7 +92,9 @@ class Anytime(Algorithm):
 
     def forecast_is_high(self, state: State) -> bool:
         """A remainder that is most of the interval shrinks faster than the plan counts on."""
-        return bool(np.any(4 * state.split.remainder > state.progress.high - state.progress.low))
+        progress = state.progress
+        ends = np.array([progress.value - progress.low, progress.high - progress.value])
+        return bool(np.any(2 * state.split.remainder > ends[~self.unused_ends].mean(axis=0)))
 
     def is_narrowing(self, state: State) -> bool:
         """False while an interval is only f's own range, as when a denominator may be 0."""

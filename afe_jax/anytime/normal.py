@@ -9,7 +9,15 @@ from afe_jax._caveats import Caveat, collect
 from afe_jax._inputs.checks import KEY_IMPL
 from afe_jax._inputs.objective import Objective
 from afe_jax._numerics import samplers
-from afe_jax._numerics.arrays import Array, along, any_value, over_values, quadratic_form, times
+from afe_jax._numerics.arrays import (
+    Array,
+    Numeric,
+    along,
+    any_value,
+    over_values,
+    quadratic_form,
+    times,
+)
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.pytree import select
 from afe_jax._numerics.quantile import z_score
@@ -18,7 +26,7 @@ from afe_jax._problem.goal import Goal
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.progress import Progress
 from afe_jax.anytime import confidence
-from afe_jax.anytime.guarantee import Guarantee, LinearPart
+from afe_jax.anytime.guarantee import Guarantee, LinearPart, Verdict
 from afe_jax.anytime.martingale import planned, slope_in_arrears
 from afe_jax.anytime.state import Split, State, per_output
 from afe_jax.bounds import Interval
@@ -37,14 +45,14 @@ class Normal(Guarantee[Array | None]):
 
     pays_per_look = True
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
+    def __init__(self, problem: Problem, side: str = "both", is_test: bool = False) -> None:
+        super().__init__(problem, side, is_test)
         self.encloses_range = isinstance(problem.bounds, Interval)
 
-    def _z(self, look: Array | None = None) -> Array:
+    def _z(self, look: Array | None = None, odds: Numeric = 1) -> Array:
         """For a single look, or for the given one of an endless series that share δ."""
         share = 1 if look is None else _LOOKS / ((_LOOKS + look - 1.0) * (_LOOKS + look))
-        return z_score(share * self.problem.delta / (2 * self.problem.f.outputs.size))
+        return z_score(share * odds * self.delta / (2 * self.problem.f.outputs.size))
 
     def start(self, f: Objective, state: State) -> State:
         zeros = None if f.structure.affine else state.seen.mean
@@ -101,7 +109,8 @@ class Normal(Guarantee[Array | None]):
         estimate = jnp.where(jnp.isfinite(estimate) & ~is_exact, estimate, split.estimate)
         split = replace(split, estimate=estimate, remainder=jnp.sqrt(variance))
         errors = jnp.where(is_exact, 0, self._errors(replace(state, split=split)))
-        fall, rise = self._z(state.progress.rounds + 1) * errors
+        odds = self.odds if self.is_one_sided else 1
+        fall, rise = self._z(state.progress.rounds + 1, odds) * errors
         return split, estimate - fall, estimate + rise
 
     def _pooled_variance(self, slope: Array, seen: Moments) -> Array:
@@ -145,17 +154,18 @@ class Normal(Guarantee[Array | None]):
         """An estimate stops on its variance, and not on its value. A test looks again and again."""
         return self._z(state.progress.rounds + 1 if goal.is_decision else None)
 
-    def judge(self, goal: Goal, state: State, exact: Array, spent: Array) -> Progress:
+    def judge(self, goal: Goal, state: State, verdict: Verdict) -> Progress:
         """An estimate that can stop reports the narrower interval of a single look."""
         if goal.is_decision:
-            return super().judge(goal, state, exact, spent)
+            return verdict(state.progress, jnp.inf)
         progress, split = state.progress, state.split
         errors = per_output(self.problem.f, lambda _, own: self._errors(own), state)
         fall, rise = self._z() * errors.T
         low = jnp.fmax(split.estimate - fall - split.rounding, progress.low)
         high = jnp.fmin(split.estimate + rise + split.rounding, progress.high)
-        low, high = jnp.minimum(low, progress.value), jnp.maximum(high, progress.value)
-        judged = goal.judge(replace(progress, low=low, high=high), split, exact, spent)
+        low = progress.low if self.unused[0] else jnp.minimum(low, progress.value)
+        high = progress.high if self.unused[1] else jnp.maximum(high, progress.value)
+        judged = verdict(replace(progress, low=low, high=high), jnp.inf)
         return select(judged.running, progress, judged)
 
     def with_ties(self, progress: Progress, so_far: Array, in_batch: Array) -> Progress:

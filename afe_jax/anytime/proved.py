@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from afe_jax._inputs.objective import Objective
 from afe_jax._numerics.arrays import Array, over_values, times
 from afe_jax._numerics.sums import sums
+from afe_jax._problem.goal import Goal
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.progress import Progress
 from afe_jax.anytime import boundary as boundaries
 from afe_jax.anytime import confidence
-from afe_jax.anytime.guarantee import Guarantee, LinearPart
+from afe_jax.anytime.guarantee import Guarantee, LinearPart, Verdict
 from afe_jax.anytime.martingale import slope_in_arrears
-from afe_jax.anytime.state import Split, State
+from afe_jax.anytime.state import Split, State, per_output
 from afe_jax.bounds.region import Region
 from afe_jax.bounds.value_range import affine_range
 from afe_jax.noise.concentration import Box, Step
@@ -25,8 +26,8 @@ Location = tuple[Box | None, Region | None]
 
 
 class Proved(Guarantee[Location]):
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
+    def __init__(self, problem: Problem, side: str = "both", is_test: bool = False) -> None:
+        super().__init__(problem, side, is_test)
         noise, affine = problem.noise, problem.f.structure.affine
         self.region_share = confidence.REGION_SHARE * (not affine or noise.needs_region)
         self.allows_hinge = noise.allows_hinge and not problem.sampling.is_finite
@@ -69,8 +70,8 @@ class Proved(Guarantee[Location]):
     def bound(
         self, f: Objective, state: State, linear: LinearPart, location: Location, finish: Array
     ) -> tuple[Split, Array, Array]:
-        (box, region), (value, slope, center, width) = location, linear
-        low, high = value + center - width, value + center + width
+        (box, region), (value, slope, center, fall, rise) = location, linear
+        low, high = value + center - fall, value + center + rise
         if f.structure.affine:
             if (missed := slope_in_arrears(state)) is None:
                 return state.split, low, high
@@ -82,7 +83,7 @@ class Proved(Guarantee[Location]):
             return state.split, low + fall, high + rise
         assert region is not None
         # Here and below, a NaN means that the bound is not known.
-        slab_low, slab_high = jnp.fmax(center - width, -jnp.inf), jnp.fmin(center + width, jnp.inf)
+        slab_low, slab_high = jnp.fmax(center - fall, -jnp.inf), jnp.fmin(center + rise, jnp.inf)
         region = replace(region, slab_low=slab_low, slab_high=slab_high, finish=finish)
         region = replace(region, hints=state.split.hints)
         h = self.problem.bounds.remainder(f, region, slope.ravel())
@@ -90,6 +91,14 @@ class Proved(Guarantee[Location]):
         split = replace(state.split, remainder=(h.high - h.low) / 2, contribution=parts)
         low, high = jnp.fmax(low + h.low, h.f_low), jnp.fmin(high + h.high, h.f_high)
         return replace(split, hints=h.hints), low, high
+
+    def judge(self, goal: Goal, state: State, verdict: Verdict) -> Progress:
+        def half_width(_: Objective, own: State) -> Array:
+            linear = boundaries.half_width(own.boundary, own.martingale)
+            return linear + own.split.remainder + own.split.rounding
+
+        widths = per_output(self.problem.f, half_width, state) if self.unused.any() else jnp.inf
+        return verdict(state.progress, widths)
 
     def with_ties(self, progress: Progress, so_far: Array, in_batch: Array) -> Progress:
         return progress.with_ties(so_far | in_batch)  # they refute the model for good

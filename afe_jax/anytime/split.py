@@ -43,11 +43,13 @@ def form_interval(
     size, to_means = sums(
         over_values(steepness * magnitude), over_values(times(gradient, seen.mean - anchor))
     )
+    widths = {x: boundaries.half_width(state.boundary, martingale, x) for x in set(guarantee.odds)}
     linear = LinearPart(
         value=value,
         slope=jnp.where(martingale.weight > 0, martingale.slope / martingale.weight, gradient),
         center=martingale.gain / martingale.weight,
-        width=boundaries.half_width(state.boundary, martingale),
+        fall=widths[guarantee.odds[0]],
+        rise=widths[guarantee.odds[1]],
     )
     # The anchor is kept off a range's edges, which would bias the estimate of a rare event.
     split = replace(state.split, gradient=gradient, slope=gradient, estimate=value + to_means)
@@ -64,6 +66,8 @@ def form_interval(
     may_be_empty = guarantee.keeps_earlier_intervals & jnp.logical_not(is_exact)
     low = jnp.where(may_be_empty, low, jnp.fmin(low, most))
     high = jnp.where(may_be_empty, high, jnp.fmax(high, least))
+    low = jnp.fmax(least, -jnp.inf) if guarantee.unused[0] else low
+    high = jnp.fmin(most, jnp.inf) if guarantee.unused[1] else high
     rounding = f.rounding_error(anchor) + FLOAT64_ERROR * size
     low, high = computed_once(low - rounding), computed_once(high + rounding)
 

@@ -82,7 +82,8 @@ def update(guarantee: Guarantee, before: State, batch: Moments, finish: Array) -
 
     fields, lacks_gradient, low, high, is_exact = per_output(problem.f, of_output, before, finish)
     progress = _narrow(guarantee, after.progress, low, high, fields["split"].estimate, is_exact)
-    progress = progress.voided_if(jnp.any(lacks_gradient) & ~progress.is_bounded, Status.NONFINITE)
+    is_lost = jnp.any(lacks_gradient) & ~progress.has_ends(guarantee.unused)
+    progress = progress.voided_if(is_lost, Status.NONFINITE)
     return replace(after, progress=progress, **fields)
 
 

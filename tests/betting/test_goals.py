@@ -141,8 +141,6 @@ def test_other_refusals():
         afe.estimate(jnp.sum, COINS, key=KEY, epsilon=0.1, method="bets")
     with pytest.raises(ValueError, match="one sample per arm"):
         afe.estimate(jnp.sum, COINS, key=KEY, max_pulls=1)
-    with pytest.raises(ValueError, match="one-sided"):
-        afe.estimate(jnp.sum, COINS, key=KEY, epsilon=0.1, side="upper")
 
 
 @long

@@ -74,17 +74,6 @@ def test_a_nan_gradient_stops_the_run_early_and_names_its_arm():
     assert result.ok and holds(result, 1.5)
 
 
-def test_betting_is_advised_for_one_side_only_where_it_applies():
-    def run(f, **options):
-        return afe.estimate(f, Bernoulli([0.3, 0.6]), key=KEY, epsilon=0.1, **options)
-
-    with pytest.raises(ValueError, match='needs method="betting"'):
-        run(jnp.sum, side="upper")
-    for method in ("auto", "betting"):
-        with pytest.raises(ValueError, match=r"cannot apply.*Leave out side= and method="):
-            run(jnp.prod, side="upper", method=method)
-
-
 def test_a_study_can_drop_its_rtol_to_become_a_test():
     study = afe.Study(jnp.sum, 2, UNIT, rtol=0.1)
     with pytest.raises(ValueError, match="rtol=None"):

@@ -211,7 +211,8 @@ def _status(task: Task, state: State, outlook: _Outlook, too_many: Array) -> Arr
         is_early = degenerate & (outlook.drawn < tuning.SAMPLES_TO_SHOW_A_SIZE * problem.n)
         too_many |= ~outlook.blind & ~is_early & (hopeful > problem.pull_limit)
     is_nonfinite = ~(jnp.isfinite(split.estimate).all() & jnp.isfinite(split.gradient).all())
-    is_bounded = progress.is_bounded & (split.remainder < jnp.inf).all()  # by more than f's range
+    is_bounded = progress.has_ends(task.guarantee.unused)
+    is_bounded &= (split.remainder < jnp.inf).all()  # by more than f's range
     is_lost = (progress.rounds > 0) & ~is_bounded
     is_too_fine = task.goal.is_below_precision(progress, split)
     if problem.sampling.is_finite:  # a tiny epsilon is how one asks for every row

@@ -81,6 +81,9 @@ def find_remaining_work(
         needed = _to_single_look(model, rate, z, martingale.penalty)
     else:
         deficit = boundary.level + martingale.penalty - finish * martingale.weight
+        if task.guarantee.is_one_sided and task.goal.is_decision:  # the other end may decide it
+            lower, upper = task.guarantee.odds
+            deficit -= jnp.log(jnp.where(side < 0, upper, lower))
         net_rate = rate * (finish - rate * charged / 2)
         needed = model.solve(deficit - side * martingale.gain, rate, net_rate)
     if task.uses_hinge:
