@@ -2,6 +2,7 @@
 
 from afe_jax import _moved, baselines, bounds, noise, oracles, paper, plot, theory
 from afe_jax._api import estimate, threshold
+from afe_jax._api.rehearsing import rehearse
 from afe_jax._run.sweep import sweep
 from afe_jax._study.study import Study
 from afe_jax._version import __version__
@@ -24,6 +25,7 @@ __all__ = [
     "oracles",
     "paper",
     "plot",
+    "rehearse",
     "sweep",
     "theory",
     "threshold",

@@ -17,11 +17,12 @@ from afe_jax.result import Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["allocation", "convergence", "gain"]
+__all__ = ["allocation", "convergence", "gain", "rehearsal"]
 
 _BLUE, _VERMILION = "#0072B2", "#D55E00"  # from Okabe and Ito's colour-blind-safe palette
 _MOST_PANELS = 12
 _MOST_TICKS = 40
+_GOALS = "max_pulls", "max_cost", "epsilon", "rtol", "tau", "delta"
 
 
 def convergence(
@@ -166,6 +167,33 @@ def gain(
     return ax
 
 
+def rehearsal(table: Any, ax: "Axes | None" = None) -> "Axes":
+    """From `afe.rehearse`: the width against a budget, or the samples against another goal.
+
+    Each combination of the other varied settings gets a line.
+    """
+    columns = table.to_dict() if hasattr(table, "results") else {}
+    goal = next((name for name in _GOALS if name in columns), None)
+    if goal is None:
+        raise ValueError(f"Give a table from afe.rehearse, whose over= has one of {_GOALS}.")
+    others = [name for name in list(columns)[: list(columns).index("missed_low")] if name != goal]
+    outcome = "width" if goal in _GOALS[:2] else "pulls"
+    lines: dict[str, list[tuple[float, float]]] = {}
+    for row, point in enumerate(zip(columns[goal], columns[outcome], strict=True)):
+        label = ", ".join(f"{name}={columns[name][row]}" for name in others)
+        lines.setdefault(label, []).extend([point] * (point[0] is not None))
+    ax = _axes(ax)
+    for number, (label, points) in enumerate(lines.items()):
+        style = "os^vD"[number % 5] + ("-", "--", ":")[number % 3]
+        is_lost = not np.isfinite(points).all()
+        ax.plot(*np.transpose(sorted(points)), style, label=label + " (some infinite)" * is_lost)
+    ax.set(xlabel=goal, xscale="linear" if goal == "tau" else "log", yscale="log")
+    ax.set_ylabel("median width of the interval" if outcome == "width" else "mean samples")
+    if others:
+        ax.legend()
+    return ax
+
+
 def _axes(ax: "Axes | None") -> "Axes":
     return _panels(1)[0] if ax is None else ax
 
@@ -184,4 +212,4 @@ def _check_one_run(result: Result) -> None:
     if not isinstance(result, Result):
         raise TypeError(f"result must be an afe.Result, such as study.result, not {result!r:.80}.")
     if np.ndim(result.status):
-        raise ValueError("This is a batch of runs. Pick one: jax.tree.map(lambda x: x[0], result).")
+        raise ValueError("This is a batch of runs. Plot one of them, as with result[0].")

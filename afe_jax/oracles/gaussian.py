@@ -54,6 +54,11 @@ class Gaussian(Oracle):
             known, self._root = _with_root(known, self._layout, self.n)
         self.noise = known if known_scale else UnknownGaussian()
 
+    @property
+    def covariance(self) -> Array | None:
+        """That of each arm's sample, if it has several values."""
+        return None if self._root is None else self._root @ self._root.swapaxes(1, 2)
+
     def magnitude(self, noise: Noise) -> Array:
         return self._layout.flatten(self.scale, (self.n,))
 
