@@ -7,7 +7,7 @@ FIGURES := figure1_gain figure2_matvec figure3_bernoulli table1_wall_clock appen
 
 .PHONY: demo test test-end-to-end test-slow test-default-flags test-floors lint docs notebooks \
 	figures paper-figures overview jobs samples small-budgets bench bench-peers bench-labels \
-	check-gpu
+	curved check-gpu
 
 demo: $(VENV)/.base
 	@$(RUN) scripts.demo
@@ -62,10 +62,13 @@ jobs: $(VENV)/.with-dev
 samples: $(VENV)/.base
 	@$(RUN) scripts.bench.sample_table $(ARGS)
 
+curved: $(VENV)/.with-dev
+	@$(RUN) scripts.bench.curved $(ARGS)
+
 small-budgets: $(VENV)/.with-dev
 	@$(RUN) scripts.bench.small_budgets $(ARGS)
 
-bench: $(VENV)/.base
+bench: $(VENV)/.with-dev
 	@$(RUN) scripts.bench $(ARGS)
 
 bench-peers: $(VENV)/.with-peers

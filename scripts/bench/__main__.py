@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-from scripts.bench import bets, hosted, scale, speed, startup
+from scripts.bench import bets, hosted, replays, scale, speed, startup
 from scripts.bench.measuring import describe_machine, print_table_row
 
 BENCHMARKS = {
@@ -26,6 +26,9 @@ BENCHMARKS = {
         bets.playing,
         bets.metric_of_100_000,
         bets.metric_of_a_million,
+        replays.bootstrap_sweep,
+        startup.bootstrap_first_call,
+        replays.bootstrap_growth,
         scale.growth,
         scale.growth_of_vectors,
         scale.many_arms,

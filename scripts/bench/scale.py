@@ -29,7 +29,7 @@ def growth() -> list[Row]:
 
 def growth_of_vectors() -> list[Row]:
     def compare(name: str, *sizes: tuple[int, int]) -> list[Row]:
-        return _compare(name, [_paired_ratios(*size) for size in sizes])
+        return compare_sizes(name, [_paired_ratios(*size) for size in sizes])
 
     return [
         *compare("arms, with 3 values and 4 outputs: 2,000 to 20,000", (2000, 4), (20_000, 4)),
@@ -52,10 +52,10 @@ def _tenfold(name: str, *sizes: tuple[int, int]) -> list[Row]:
     def inputs(count: int, n: int) -> tuple[Any, ...]:
         return jax.random.split(jax.random.key(0), count), draw_instances(count, n)[0]
 
-    return _compare(name, [(jax.vmap(_estimate), inputs(*size)) for size in sizes])
+    return compare_sizes(name, [(jax.vmap(_estimate), inputs(*size)) for size in sizes])
 
 
-def _compare(name: str, calls: list[tuple[Callable[..., Any], tuple[Any, ...]]]) -> list[Row]:
+def compare_sizes(name: str, calls: list[tuple[Callable[..., Any], tuple[Any, ...]]]) -> list[Row]:
     runs, rounds, megabytes = [], [], []
     for function, inputs in calls:
         compiled = jax.jit(function).lower(*inputs).compile()

@@ -1,4 +1,4 @@
-"""What a new process waits for: compiling, beside earlier releases, and reopening a study."""
+"""What a new process waits for: compiling, beside the last release, and reopening a study."""
 
 import os
 import subprocess
@@ -11,7 +11,7 @@ from pathlib import Path
 from scripts.bench.measuring import Row, median_seconds
 
 _ROOT = Path(__file__).resolve().parents[2]
-_RELEASES = {"0.1": "6d123ce", "0.2": "a7cf685"}
+_RELEASES = {"0.3": "0a73781"}
 _ONE_DRAW = """
 import jax
 jax.jit(lambda key: jax.random.normal(key, (100,)))(jax.random.key(0)).block_until_ready()
@@ -33,6 +33,13 @@ _FUNCTIONS = {
     "squared norm": ("lambda mu: (mu**2).sum()", "Gaussian"),
     "soft maximum": ("jax.nn.logsumexp", "Gaussian"),
 }
+_FAULT_TREE = """
+import time, jax, afe_jax as afe
+from scripts.curved import PARTS, fault_tree
+parts, key, start = afe.oracles.Bernoulli(PARTS), jax.random.key(0), time.perf_counter()
+jax.block_until_ready(afe.estimate(fault_tree, parts, key=key, max_pulls=1600, guarantee="{}"))
+print(time.perf_counter() - start)
+"""
 _STUDY = """
 import os, jax, numpy as np, afe_jax as afe
 jax.config.update("jax_compilation_cache_dir", "cache")
@@ -66,8 +73,16 @@ def compiling() -> list[Row]:
             now, *then = (sorted(times)[1] for times in zip(*turns, strict=True))
             earlier = ", ".join(f"{v} took {t:.1f} s" for v, t in zip(_RELEASES, then, strict=True))
             what = f"{kind}, {name}"
-            rows.append(Row(what, f"{now:.1f} s; {earlier}", now / then[0], "× 0.1's time"))
+            rows.append(Row(what, f"{now:.1f} s; {earlier}", now / then[0], "× 0.3's time"))
     return rows
+
+
+def bootstrap_first_call() -> list[Row]:
+    programs = [_FAULT_TREE.format(guarantee) for guarantee in ("bootstrap", "proved")]
+    turns = [[float(_run(program, _ROOT, str(_ROOT))) for program in programs] for _ in range(3)]
+    ours, default = (sorted(times)[1] for times in zip(*turns, strict=True))
+    measured = f"{ours:.1f} s, the default {default:.1f} s"
+    return [Row("the bootstrap's first call, fault tree", measured, ours / default, "× the time")]
 
 
 def reopening() -> list[Row]:
