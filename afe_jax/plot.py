@@ -111,11 +111,12 @@ def allocation(
 ) -> "Axes":
     """The samples of each arm, beside the shares from `afe.theory.optimal_allocation` if given.
 
-    `labels` names the arms, as `oracle.labels` and `study.labels` do.
+    `labels` names the arms, as `oracle.labels` does. Names that were given for n need no repeating.
     """
     _check_one_run(result)
     pulls = np.asarray(result.pulls)
     arms = np.arange(pulls.size)
+    labels = getattr(result.diagnosis, "names", None) if labels is None else labels
     if labels is not None and len(labels) != pulls.size:
         raise ValueError(f"labels must have one entry per arm ({pulls.size}), not {len(labels)}.")
     if optimal is not None:

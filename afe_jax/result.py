@@ -21,6 +21,7 @@ _MOST_SHOWN = 20
 # Saved sweeps hold a result's arrays, so the method is a code above the caveats and not a new one.
 METHODS = None, "anytime", "betting", "paper", "baseline", "custom", "bootstrap"
 METHOD_SHIFT = 24
+OPEN_END_SHIFT = 22  # two bits: whether the lower end, and the upper, was not asked for
 
 
 class Status(enum.IntEnum):
@@ -48,8 +49,8 @@ class Status(enum.IntEnum):
 _GO_ON = "A Callback samples on with resume(), and a Study with refine()."
 _SPENT = "The budget is spent, or no sample is left that would help."
 _RAN_OUT = (
-    "max_pulls, a tuning's last_round or a study's rows ran out before the goal was met. Raise the "
-    "limit, or tell the rows that never came."
+    "max_pulls, max_cost, a tuning's last_round or a study's rows ran out before the goal was "
+    "met. Raise the limit, or tell the rows that never came."
 )
 _MESSAGES = {
     Status.CONVERGED: "The goal was met.",
@@ -122,6 +123,7 @@ class Diagnosis:
     suspects: Array  # (n,) the arms that gave ties, or that leave f unbounded
     forecast: Array  # () the samples that the goal takes: NaN if unknown, inf if there is none
     approximate: Any = None  # (2,) the bootstrap's or the normal half-width, if far less; else NaN
+    names: Any = None  # of the arms, if the user gave them in place of n
 
 
 @record
@@ -231,7 +233,8 @@ def _suspects(result: Result) -> str:
         return "some arms"
     suspects = np.asarray(result.diagnosis.suspects)
     arms = np.flatnonzero(suspects.reshape(-1, suspects.shape[-1]).any(axis=0))
-    return list_some("arm", arms)
+    names = result.diagnosis.names
+    return list_some("arm", arms if names is None else np.array(names)[arms])
 
 
 def list_some(noun: str, names: np.ndarray) -> str:
@@ -240,9 +243,15 @@ def list_some(noun: str, names: np.ndarray) -> str:
     return f"{noun}{'s' * (names.size > 1)} {', '.join(map(str, names[:10]))}{more}"
 
 
+def _lacks_an_end(result: Result) -> np.ndarray:
+    """For each output, whether an end that was asked for is infinite."""
+    is_open, ends = _caveat_bits(result) >> OPEN_END_SHIFT, (result.low, result.high)
+    return np.any([np.isinf(_entries(x)) for i, x in enumerate(ends) if not is_open >> i & 1], 0)
+
+
 def _advice(result: Result, status: Status) -> str:
     has_no_goal = result.diagnosis is not None and np.isinf(result.diagnosis.forecast).all()
-    if status == Status.BUDGET_EXHAUSTED and not np.isfinite(_entries(result.low)).all():
+    if status == Status.BUDGET_EXHAUSTED and _lacks_an_end(result).any():
         return _RAN_OUT  # a larger tolerance would not help
     return _SPENT if has_no_goal and status == Status.CONVERGED else status.message
 
@@ -250,8 +259,7 @@ def _advice(result: Result, status: Status) -> str:
 def _details(result: Result, status: Status) -> str:
     if result.diagnosis is None:
         return ""
-    value, low, high = map(_entries, (result.value, result.low, result.high))
-    is_unbounded = np.isinf(low) | np.isinf(high)
+    value, is_unbounded = _entries(result.value), _lacks_an_end(result)
     if lost := _caveat_bits(result) & _caveats.Caveat.NO_GRADIENT:
         return f" {_caveats.explain(lost, _suspects(result))[0]}"
     if status == Status.NONFINITE:

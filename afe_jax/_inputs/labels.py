@@ -180,11 +180,11 @@ def match_rows(name: str, value: Any, other_name: str, other: Any) -> Any:
     return value
 
 
-def match_arm_numbers(name: str, value: Any, n: int) -> Any:
+def match_arm_numbers(name: str, value: Any, n: int, labels: Any = None) -> Any:
     """A dict or a pandas column by arm as a list, with () for an arm that it leaves out."""
     if not (isinstance(value, Mapping) or (is_pandas(value) and value.ndim == 1)):
         return value
-    given, arms = as_keys(value.keys()), np.arange(n)
+    given, arms = as_keys(value.keys()), np.arange(n) if labels is None else labels
     if holds(arms, given) and np.unique(given).size == given.size:
         items = [item for _, item in value.items()]
         return [items[place] if place >= 0 else () for place in keys.find(given, arms)]

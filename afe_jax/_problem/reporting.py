@@ -10,7 +10,7 @@ from afe_jax._numerics.arrays import Array, Flag
 from afe_jax._numerics.moments import Moments
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.progress import Progress
-from afe_jax.result import METHOD_SHIFT, METHODS, Diagnosis, History, Result, Status
+from afe_jax.result import METHOD_SHIFT, METHODS, OPEN_END_SHIFT, Diagnosis, History, Result, Status
 
 
 def make_result(
@@ -23,6 +23,7 @@ def make_result(
     method: str = "baseline",
     has_goal: Flag = False,
     approximate: Array | None = None,
+    unused_ends: Any = (False, False),
 ) -> Result:
     outputs, units, status = problem.f.outputs, problem.units, progress.status
 
@@ -37,6 +38,7 @@ def make_result(
     means = jnp.where(seen.counts > 0, seen.mean, jnp.nan)
     forecast = jnp.where(jnp.isinf(progress.forecast), jnp.nan, progress.forecast)
     forecast = jnp.where(has_goal, forecast, jnp.inf)
+    open_ends = int(unused_ends[0] + 2 * unused_ends[1]) << OPEN_END_SHIFT
     return Result(
         **interval(progress),
         decision=outputs.unflatten(progress.decision),
@@ -47,7 +49,7 @@ def make_result(
         history=history and History(pulls=history.pulls, **interval(history)),
         means=problem.sample.unflatten(units.as_samples(means)),
         diagnosis=Diagnosis(
-            doubts=caveats | METHODS.index(method) << METHOD_SHIFT,
+            doubts=caveats | (METHODS.index(method) << METHOD_SHIFT | open_ends),
             suspects=suspects,
             forecast=forecast,
             approximate=jnp.full(2, jnp.nan) if approximate is None else approximate,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from afe_jax._caveats import Caveat
+from afe_jax._inputs.arms import Names, arm_at
 from afe_jax._jaxpr.callers import warn
 from afe_jax._problem.algorithm import Algorithm
 from afe_jax._problem.reporting import with_caveats
@@ -22,7 +23,8 @@ _FORECAST_SHARE = 0.05  # of the forecast, before the bar shows it
 class CallbackRun:
     def __init__(self, method: Algorithm, oracle: Callback, keep_history: bool) -> None:
         self.oracle = oracle
-        self.rounds = unplanned_rounds(method, keep_history).replan()
+        names = None if (labels := oracle.arm_labels()) is None else Names(labels.tolist())
+        self.rounds = unplanned_rounds(method, keep_history, names).replan()
         self.started: deque[Call] = deque()
         self.adding: tuple[Call, float] | None = None  # and its arm's count before it
         self.fault: Status | None = None
@@ -89,7 +91,8 @@ class CallbackRun:
         oracle, owed = self.oracle, self.rounds.owed
         try:
             if oracle.whole_round:
-                self.started.extend(calls.by_arm(oracle.sample(owed.copy()), owed))
+                returned = oracle.sample(owed.copy())
+                self.started.extend(calls.by_arm(returned, owed, oracle.arm_labels()))
             for arm, count in [] if oracle.whole_round else calls.split(oracle, owed):
                 self.started.append(Call(arm, count, calls.submit(oracle, arm, count)))
                 if oracle.executor is None:
@@ -132,7 +135,7 @@ class CallbackRun:
 
     def _take(self, call: Call, bar: Any) -> None:
         """Add a call's samples exactly once, wherever a Ctrl-C fell."""
-        arm, count, outcome = call
+        arm, count, outcome = arm_at(call.arm, self.rounds.names), call.size, call.outcome
         problem, received = self.rounds.method.problem, self.rounds.count(arm)
         if self.adding is not None and self.adding[0] is call and received > self.adding[1]:
             return
@@ -150,7 +153,7 @@ class CallbackRun:
             )
         summaries.check_samples(problem, arm, samples)
         self.adding = call, received
-        self.rounds.add({arm: samples})
+        self.rounds.add({call.arm: samples})
         bar.update(count)
         if Caveat.DEPENDENT_ARMS not in self.caveats and self.echoes.are_heard_in(arm, samples):
             self.caveats |= Caveat.DEPENDENT_ARMS

@@ -25,13 +25,14 @@ class Call(NamedTuple):
 
 
 def submit(oracle: Callback, arm: int, count: int) -> Any:
+    name = oracle.name_of(arm)
     if oracle.executor is None:
-        return Finished(oracle.sample(arm, count))
+        return Finished(oracle.sample(name, count))
     # Dask runs calls with equal arguments only once, and would hand back the same samples.
-    return oracle.executor.submit(_call, oracle.sample, arm, count, uuid.uuid4().hex)
+    return oracle.executor.submit(_call, oracle.sample, name, count, uuid.uuid4().hex)
 
 
-def _call(sample: Callable[[int, int], Any], arm: int, count: int, token: str) -> Any:
+def _call(sample: Callable[[Any, int], Any], arm: object, count: int, token: str) -> Any:
     return sample(arm, count)
 
 
@@ -71,9 +72,9 @@ def _calls_wanted(executor: object) -> int:
     return max(256, _CALLS_PER_CORE * (os.cpu_count() or 1))
 
 
-def by_arm(returned: object, counts: np.ndarray) -> list[Call]:
+def by_arm(returned: object, counts: np.ndarray, names: np.ndarray | None) -> list[Call]:
     """What `sample(counts)` returned, as a call for each arm."""
-    returned = labels.match_arm_numbers("What sample returned", returned, counts.size)
+    returned = labels.match_arm_numbers("What sample returned", returned, counts.size, names)
     if hasattr(returned, "__next__"):
         returned = list(returned)
     if is_frame(returned) or not hasattr(returned, "__len__") or len(returned) != counts.size:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from afe_jax._inputs.arms import Names
 from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.moments import Moments
@@ -201,11 +202,11 @@ class PlayedRounds(Rounds):
         return state
 
 
-def unplanned_rounds(method: Algorithm, keep_history: bool) -> Rounds:
+def unplanned_rounds(method: Algorithm, keep_history: bool, names: Names | None = None) -> Rounds:
     if not isinstance(method, Ordered):
-        return SummedRounds.unplanned(method, keep_history, table=empty_table(method))
+        return SummedRounds.unplanned(method, keep_history, names=names, table=empty_table(method))
     own = {"loose": {}, "pinned": Tape.empty(), "sequence": np.zeros(0, int)}
-    return PlayedRounds.unplanned(method, keep_history, **own)
+    return PlayedRounds.unplanned(method, keep_history, names=names, **own)
 
 
 def _cut_short(stage: Stage, taken: np.ndarray, have: np.ndarray) -> Stage:

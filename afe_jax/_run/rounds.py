@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import jax
 import numpy as np
 
+from afe_jax._inputs.arms import Names
 from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.pytree import copy_arrays
@@ -35,6 +36,7 @@ class Rounds:
     state: State  # with a round planned, in NumPy arrays
     history: History | None
     deadline: float  # the samples by which an interval must be finite
+    names: Names | None = dataclasses.field(default=None, kw_only=True)  # for results to show
 
     @classmethod
     def unplanned(cls, method: Algorithm, keep_history: bool, **own: Any) -> Self:
@@ -154,7 +156,9 @@ class Rounds:
         state = replace(self.state, seen=self.state.seen.merge(self.batch()))
         if fault is not None:
             state = replace(state, progress=state.progress.without_interval(np.int32(fault)))
-        return _summarize(self.method, state, self.history)
+        result = _summarize(self.method, state, self.history)
+        assert result.diagnosis is not None
+        return replace(result, diagnosis=replace(result.diagnosis, names=self.names))
 
     def _minding_deadline(self) -> Self:
         method, state = self.method, self.state

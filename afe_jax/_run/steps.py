@@ -66,4 +66,4 @@ def summarize(method: Algorithm, state: State, history: History | None) -> Resul
         approximate = approximation.half_widths(
             problem, progress, state.seen, gradient, method.side
         )
-    return make_result(problem, progress, state.seen, *report, approximate)
+    return make_result(problem, progress, state.seen, *report, approximate, method.unused_ends)

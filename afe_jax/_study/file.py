@@ -218,7 +218,7 @@ def load(
     }
     settings = settings._replace(f=replace(objective, structure=structure), **goals)
     with probes.as_mismatch(path) if settings.method == "betting" else contextlib.nullcontext():
-        rounds = unplanned_rounds(settings.algorithm(), keep_history=True)
+        rounds = unplanned_rounds(settings.algorithm(), True, settings.names)
     probes.compare(path, rounds.method.problem, arrays)
     return settings, entries.fill(rounds, header, arrays), own
 

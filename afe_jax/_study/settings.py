@@ -6,6 +6,7 @@ import jax
 
 from afe_jax._inputs import checks, labels
 from afe_jax._inputs.args import explaining, match_args
+from afe_jax._inputs.arms import Names
 from afe_jax._inputs.layout import Layout, check_size
 from afe_jax._inputs.names import in_order
 from afe_jax._inputs.objective import Function, as_args, bind
@@ -62,6 +63,11 @@ class Settings(NamedTuple):
     prior: Prior | None = None
     has_rows: bool = False
     units: Units | None = None
+
+    @property
+    def names(self) -> Names | None:
+        """Those that were given in place of n."""
+        return None if self.labels is None or self.has_rows else Names(self.labels.tolist())
 
     def with_named_columns(self) -> "Settings":
         """With the frames in `args` and in the noise put in the order of a sample's columns."""

@@ -5,12 +5,13 @@ import functools
 import operator
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, Concatenate, NoReturn, ParamSpec, Self, TypeVar
 
 import numpy as np
 
-from afe_jax._inputs import checks, columns
+from afe_jax._inputs import checks, columns, keys
+from afe_jax._inputs.arms import arm_at, as_arms
 from afe_jax._inputs.names import in_order
 from afe_jax._inputs.objective import Function
 from afe_jax._inputs.rows import group_rows, name_rows
@@ -53,7 +54,8 @@ class Study:
     """An estimate, or with `tau` a threshold test, whose samples you take yourself.
 
     Args:
-        n: the number of arms.
+        n: the number of arms, or their names in the order that f sees. `tell`, `costs`, `guess`
+            and messages then use the names, and `ask` is in their order.
         noise: what is assumed of one sample.
         sizes: if the arms are finite, the items in each. Tell each item at most once, picked at
             random; `from_rows` does that for you.
@@ -77,7 +79,7 @@ class Study:
     def __init__(
         self,
         f: Function,
-        n: int,
+        n: int | Collection[Any],
         noise: Noise,
         *,
         epsilon: object = None,
@@ -98,6 +100,7 @@ class Study:
         method: Any = "auto",
         side: str = "both",
     ) -> None:
+        n, labels = as_arms(n)
         options = {name: value for name, value in locals().items() if name in Settings._fields}
         self._begin(Settings(sample=columns.as_example("like", like), **options))
 
@@ -222,7 +225,7 @@ class Study:
         return self._ledger.owed
 
     @_locked
-    def tell(self, arm: int, samples: object) -> None:
+    def tell(self, arm: Any, samples: object) -> None:
         """Add samples of one arm. What is not owed goes to the reserve, as earlier data does.
 
         Tell every sample that you took: leaving out odd ones voids the guarantee.
@@ -244,7 +247,7 @@ class Study:
                 self._ledger.reserve.digests.add(digest)
 
     @_locked
-    def tell_summary(self, arm: int, count: int, mean: object, variance: object = None) -> None:
+    def tell_summary(self, arm: Any, count: int, mean: object, variance: object = None) -> None:
         """Add `count` samples by their mean and their sample variance (ddof=1).
 
         `SubGaussian` noise needs no variance. Under `Bounded` noise it defaults to the greatest
@@ -397,7 +400,7 @@ class Study:
         sizes = settings.sizes if np.shape(settings.sizes) == (settings.n,) else None
         settings = settings.with_named_columns()
         self._settings = settings._replace(seed=seed, has_rows=names is not None).bound(sizes)
-        rounds = unplanned_rounds(self._settings.algorithm(), keep_history=True).replan()
+        rounds = unplanned_rounds(self._settings.algorithm(), True, self._settings.names).replan()
         ledger = Ledger(rounds, Reserve(seed, {}, {}, set()), None, was_asked=False)
         if names is not None and arm is not None:
             ledger = ledger.with_items(Items.of(names, arm, settings.sample.shape, seed))
@@ -420,7 +423,7 @@ class Study:
         return places, samples
 
     def _as_arm(self, arm: Any) -> int:
-        n = self._problem.n
+        n, names, labels = self._problem.n, self._ledger.rounds.names, self._settings.labels
         if self._ledger.items is not None:
             raise ValueError(
                 "This study keeps track of its rows, so use tell_rows(rows, values), with "
@@ -430,9 +433,13 @@ class Study:
             index = operator.index(arm)
         except TypeError:
             index = -1
-        if not 0 <= index < n or isinstance(arm, bool):
-            raise ValueError(f"There is no arm {arm!r}. Arms are the integers 0 to {n - 1}.")
-        return index
+        index = -1 if isinstance(arm, bool) else index
+        if names is not None and (index < 0 or labels.dtype.kind in "biuf"):  # else a position
+            index = int(keys.find(labels, keys.as_keys([arm]))[0])
+        if not 0 <= index < n:
+            arms = f"the integers 0 to {n - 1}" if names is None else keys.some(labels)
+            raise ValueError(f"There is no arm {arm!r}. Arms are {arms}.")
+        return arm_at(index, names)
 
     def _add(self, arm: int, piece: Piece) -> None:
         """Samples wait in reserve until the study is read, so that pieces are shuffled as one."""
@@ -445,7 +452,7 @@ class Study:
                     "left. Tell each item once, or check sizes."
                 )
         self._lineage.count_change()
-        ledger.reserve.add(arm, piece)
+        ledger.reserve.add(int(arm), piece)
 
     @_locked
     def _current(self) -> Ledger:

@@ -1,16 +1,17 @@
 """Arms sampled by plain Python."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from concurrent.futures import Executor
 from typing import Any
 
 import jax
 
 from afe_jax._inputs import checks, columns, names
+from afe_jax._inputs.arms import Names, as_arms
 from afe_jax._inputs.layout import Layout
 from afe_jax._numerics.arrays import Array
 from afe_jax.noise.base import Noise, as_noise, for_arms
-from afe_jax.oracles.base import Batch, Oracle
+from afe_jax.oracles.base import Batch, Labels, Oracle
 from afe_jax.result import Result
 
 
@@ -22,6 +23,7 @@ class Callback(Oracle):
     refer to the oracle's latest run.
 
     Args:
+        n: the number of arms, or their names in the order that f sees. `sample` then gets a name.
         like: an example of one sample, if it has several values. `sample` then returns them with
             a leading axis, or as a frame.
         max_batch: the greatest `count` of one call; a larger request is split.
@@ -29,7 +31,7 @@ class Callback(Oracle):
         executor: a `concurrent.futures.Executor`, or submitit's, to run a round's calls side by
             side. Make a new generator in each call: forked workers, and a pickled one, would
             repeat its draws.
-        whole_round: call `sample(counts)` once a round, for a list of each arm's samples.
+        whole_round: call `sample(counts)` once a round, for a list or a dict of each arm's samples.
 
     >>> import numpy as np, afe_jax as afe
     >>> rng, rates = np.random.default_rng(0), [0.1, 0.3]
@@ -48,7 +50,7 @@ class Callback(Oracle):
     def __init__(
         self,
         sample: Callable[..., Any],
-        n: int,
+        n: int | Collection[Any],
         noise: Noise,
         *,
         like: object = 0.0,
@@ -71,10 +73,12 @@ class Callback(Oracle):
             raise ValueError("whole_round=True makes one call a round, so leave out executor=.")
         self.sample = sample
         self.executor, self.whole_round = executor, bool(whole_round)
-        self.n = checks.as_count("n", n)
+        self.n, labels = as_arms(n)
+        self._names = None if labels is None else Names(n)  # type: ignore[arg-type]
+        self._labels = None if labels is None else Labels(labels)
         self._layout = as_noise(noise).sample_layout(columns.as_example("like", like))
         noise, self._layout = as_noise(noise).with_named_columns(self.n, self._layout)
-        self.noise = for_arms(noise, self.n, self._layout)
+        self.noise = for_arms(noise, self.n, self._layout, labels)
         self.max_batch = checks.as_count("max_batch", max_batch)
         self.progress = bool(progress)
         self._run: Any = None
@@ -98,6 +102,10 @@ class Callback(Oracle):
     ) -> Result:
         """Go on to a new goal or budget, as `Study.refine` does, and finish the run."""
         return self._latest_run().refine(epsilon=epsilon, rtol=rtol, tau=tau, max_pulls=max_pulls)
+
+    def name_of(self, arm: int) -> Any:
+        """What `sample` calls the arm at this position."""
+        return arm if self._names is None else self._names[arm]
 
     def with_named_columns(self, args: object) -> object:
         args, self._layout = names.in_order("args", args, self._layout, self.n, is_free=True)
