@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from afe_jax._caveats import Caveat
-from afe_jax._numerics.arrays import Array, Flag, Numeric
+from afe_jax._numerics.arrays import Array, Flag
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.pytree import Node, select, updated
 from afe_jax._problem.batches import find_fault, read_batch
@@ -117,19 +117,28 @@ class Algorithm(Node, ABC):
         rounding: Rounding,
         exact: Array,
         spent: Array,
-        half_width: Numeric = np.inf,
+        half_width: Array | None = None,
     ) -> Progress:
         """The goal's verdict. A one-sided estimate's tolerance is from the value to that one end.
 
-        To meet it, the value may move to within `half_width` of the end.
+        A value at an end of f's range is at its bound after any few samples. So a method may give
+        the `half_width` to judge by, and the value then moves that near the end if it must.
         """
-        low, value, high = progress.low, progress.value, progress.high
-        if self.unused_ends.any():
-            distance = jnp.maximum(high - value if self.side == "upper" else value - low, 0)
-            width = 2 * jnp.where(distance > half_width, half_width, distance)
-            mirror = {"low": high - width} if self.side == "upper" else {"high": low + width}
-            progress = replace(progress, **mirror)
-        return replace(self.goal.judge(progress, rounding, exact, spent), low=low, high=high)
+        if not self.unused_ends.any():
+            return self.goal.judge(progress, rounding, exact, spent)
+        low, value, high, is_upper = (
+            progress.low,
+            progress.value,
+            progress.high,
+            self.side == "upper",
+        )
+        distance = jnp.maximum(high - value if is_upper else value - low, 0)
+        width = 2 * (distance if half_width is None else half_width)
+        width += self.goal.budget_only * (1 + abs(value))  # even a width of 0 does not end that run
+        mirror = {"low": high - width} if is_upper else {"high": low + width}
+        judged = self.goal.judge(replace(progress, **mirror), rounding, exact, spent)
+        value = (jnp.maximum if is_upper else jnp.minimum)(value, judged.value)
+        return replace(judged, value=value, low=low, high=high)
 
     def refined(self, **changes: object) -> Self:
         """With a new goal or budget. A change of `...` leaves that setting as it is."""

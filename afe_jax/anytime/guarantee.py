@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from afe_jax._inputs.objective import Objective
-from afe_jax._numerics.arrays import Array, Numeric
+from afe_jax._numerics.arrays import Array
 from afe_jax._problem.algorithm import SIDES
 from afe_jax._problem.goal import Goal
 from afe_jax._problem.problem import Problem
@@ -17,7 +17,7 @@ from afe_jax.anytime.state import Split, State
 from afe_jax.noise.concentration import Step
 
 Location = TypeVar("Location")  # a member's own account of where μ may be
-Verdict = Callable[[Progress, Numeric], Progress]  # given the half-width that the plan aims at
+Verdict = Callable[[Progress, Array | None], Progress]  # see `Algorithm.judged`
 
 
 class LinearPart(NamedTuple):

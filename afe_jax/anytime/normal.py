@@ -157,7 +157,7 @@ class Normal(Guarantee[Array | None]):
     def judge(self, goal: Goal, state: State, verdict: Verdict) -> Progress:
         """An estimate that can stop reports the narrower interval of a single look."""
         if goal.is_decision:
-            return verdict(state.progress, jnp.inf)
+            return verdict(state.progress, None)
         progress, split = state.progress, state.split
         errors = per_output(self.problem.f, lambda _, own: self._errors(own), state)
         fall, rise = self._z() * errors.T
@@ -165,7 +165,9 @@ class Normal(Guarantee[Array | None]):
         high = jnp.fmin(split.estimate + rise + split.rounding, progress.high)
         low = progress.low if self.unused[0] else jnp.minimum(low, progress.value)
         high = progress.high if self.unused[1] else jnp.maximum(high, progress.value)
-        judged = verdict(replace(progress, low=low, high=high), jnp.inf)
+        judged = verdict(
+            replace(progress, low=low, high=high), jnp.maximum(fall, rise) + split.rounding
+        )
         return select(judged.running, progress, judged)
 
     def with_ties(self, progress: Progress, so_far: Array, in_batch: Array) -> Progress:

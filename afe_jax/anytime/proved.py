@@ -97,7 +97,7 @@ class Proved(Guarantee[Location]):
             linear = boundaries.half_width(own.boundary, own.martingale)
             return linear + own.split.remainder + own.split.rounding
 
-        widths = per_output(self.problem.f, half_width, state) if self.unused.any() else jnp.inf
+        widths = per_output(self.problem.f, half_width, state) if self.unused.any() else None
         return verdict(state.progress, widths)
 
     def with_ties(self, progress: Progress, so_far: Array, in_batch: Array) -> Progress:

@@ -110,3 +110,12 @@ def test_a_study_does_not_take_its_open_end_for_a_lack_of_an_interval(monkeypatc
     result = study.result
     assert result.ok and result.low == -np.inf and 1 < result.high <= result.value + 0.01 + 1e-12
     assert result.total_pulls > (2 * stats.norm.isf(0.01) / 0.01) ** 2
+
+
+@pytest.mark.end_to_end
+@pytest.mark.parametrize("guarantee", ["proved", "normal"])
+def test_a_few_failures_do_not_end_a_run_at_a_bound_of_0(guarantee):
+    goal = {"epsilon": 0.01, "side": "lower", "guarantee": guarantee}
+    rare = afe.oracles.Bernoulli([0.03])
+    result = over_keys(lambda key: afe.estimate(jnp.sum, rare, key=key, **goal))(keys(100))
+    assert result.ok.all() and np.mean(result.low > 0.005) > 0.9
