@@ -99,6 +99,20 @@ class PlayedRounds(Rounds):
         """A sequence that is begun is never drawn again: where it stopped depends on its rest."""
         return (self if self.is_begun else super().replan()).with_request()
 
+    @property
+    def shares(self) -> np.ndarray:
+        sampling, tickets = self.method.problem.sampling, self.state.round.tickets
+        held = tickets * (sampling.unseen(self.state.cursor.taken) if sampling.is_finite else 1)
+        return held / max(held.sum(), 1)
+
+    def steered(self, counts: np.ndarray, rest: np.ndarray) -> Self:
+        """Arms are drawn at random, so only their chances follow. Each arm keeps one."""
+        round, shares = self.state.round, self.shares
+        chances = 0.99 * rest / rest.sum() + 0.01 * shares
+        tickets = np.ceil(round.tickets * chances / np.where(shares > 0, shares, np.inf))
+        state = replace(self.state, round=replace(round, tickets=tickets))
+        return replace(self, state=state).with_request()
+
     def with_request(self) -> Self:
         """With the counts that the planned sequence comes to."""
         taken = self.state.cursor.taken

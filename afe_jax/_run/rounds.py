@@ -120,6 +120,15 @@ class Rounds:
     def replan(self) -> Self:
         return replace(self, state=to_host(_plan(self.method, self.state)))
 
+    @property
+    def shares(self) -> np.ndarray:
+        """Each arm's share of the planned round."""
+        return self.owed / max(self.owed.sum(), 1)
+
+    def steered(self, counts: np.ndarray, rest: np.ndarray) -> Self:
+        """With other `counts` for a round that is not begun, as part of the `rest` of the run."""
+        return replace(self, state=to_host(_accept(self.method, self.state, counts)))
+
     def reopen(self) -> Self:
         """Take back a stop, and leave the next round to be planned."""
         if self.state.progress.status == Status.REFUTED:  # no later sample can undo that

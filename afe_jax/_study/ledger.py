@@ -6,6 +6,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from afe_jax._numerics.allocation import whole_shares
 from afe_jax._run.played import PlayedRounds
 from afe_jax._run.rounds import Rounds
 from afe_jax._run.summaries import Piece
@@ -53,7 +54,7 @@ class Ledger(NamedTuple):
         """With the reserve spent on what is owed, and every complete round closed."""
         ledger = self._replace(reserve=self.reserve.sealed()) if self.reserve.fresh else self
         while ledger.rounds.running:
-            ledger = ledger._replanned()._filled()._with_stand_ins()
+            ledger = ledger._replanned()._steered()._filled()._with_stand_ins()
             rounds = ledger.rounds
             if not rounds.running or ledger.owed.any():
                 break
@@ -164,6 +165,26 @@ class Ledger(NamedTuple):
         told = self._with_supply(0)
         is_same = np.array_equal(told.state.supply.reserve, rounds.state.supply.reserve)
         return self if is_same else self._replace(rounds=told.replan())
+
+    def _steered(self) -> "Ledger":
+        """If the plan would leave some of the reserve when the budget ends, follow the reserve."""
+        rounds, problem = self.rounds, self.rounds.method.problem
+        is_unseen = rounds.running and not (self.was_asked or rounds.received.any())
+        if problem.max_pulls is None or not (self.reserve.held and is_unseen):
+            return self
+        reserve, size = self.reserve.counts(problem.n), rounds.owed.sum()
+        left = problem.budget - rounds.promised + size
+        wanted, pulls = left * rounds.shares, rounds.pulls
+        first = (wanted > 0) & (pulls + reserve == 0)  # without these there is no interval
+        if (spare := left - reserve.sum() - first.sum()) < 0 or (reserve <= wanted + 1e-6).all():
+            return self
+        lacking = np.minimum(wanted, problem.sampling.unseen(pulls)) - reserve - first
+        lacking = np.maximum(lacking, 0)
+        fresh = whole_shares(lacking, min(spare, np.floor(lacking.sum() + 1e-6)))
+        rest = reserve + first + np.asarray(fresh)
+        counts = np.ceil(size / left * rest)
+        is_last = left - counts.sum() < problem.n  # as too little would be left for a round
+        return self._replace(rounds=rounds.steered(rest if is_last else counts, rest))
 
     def _filled(self) -> "Ledger":
         rounds, owed = self.rounds, self.rounds.owed

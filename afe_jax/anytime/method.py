@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._numerics.arrays import Array, Numeric
+from afe_jax._numerics.arrays import Array, Numeric, along
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.sums import sums, total
 from afe_jax._problem.algorithm import Algorithm
 from afe_jax._problem.pace import Pace
 from afe_jax._problem.progress import Progress
 from afe_jax.anytime import boundary, saved, ties, update
-from afe_jax.anytime.confidence import active_arms
+from afe_jax.anytime.confidence import active_arms, find_anchor
 from afe_jax.anytime.guarantee import Guarantee
 from afe_jax.anytime.normal import Normal
 from afe_jax.anytime.planner import plan
@@ -52,6 +52,8 @@ class Anytime(Algorithm):
         return plan.bet_again(self._task, state, counts)
 
     def update(self, state: State, batch: Moments) -> State:
+        if self.problem.guarantee == "normal" and self.problem.max_pulls is not None:
+            state = self._with_last_bet(state, batch)
         finish = self.goal.widest_finish(state.progress)
         if self.schedule.is_hosted or self.problem.max_pulls is not None:
             is_late = 2 * total(state.seen.count + batch.count) > self.problem.budget
@@ -59,6 +61,21 @@ class Anytime(Algorithm):
         finish = jnp.where(state.progress.running, finish, -jnp.inf)
         state = plan.choose_slope(self._task, update.update(self.guarantee, state, batch, finish))
         return self.judge(ties.record(self.guarantee, state, batch))
+
+    def _with_last_bet(self, state: State, batch: Moments) -> State:
+        """If the budget ends with no bet made, take the slope from the samples that it weighs.
+
+        No proof allows that, but it is the delta method.
+        """
+        problem, seen = self.problem, state.seen.merge(batch)
+        is_last = problem.budget - total(seen.count) < problem.n
+        is_due = is_last & (state.martingale.weight + state.bet == 0)
+        anchor = find_anchor(problem, seen)
+        slope = problem.f.per_output(lambda f: f.gradient(anchor))
+        split = replace(
+            state.split, slope=jnp.where(along(is_due, slope), slope, state.split.slope)
+        )
+        return replace(state, split=split, bet=jnp.where(is_due, 1, state.bet))
 
     def judge(self, state: State) -> State:
         arms, drawn = sums(active_arms(self.problem, state), state.seen.count)

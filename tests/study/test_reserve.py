@@ -69,6 +69,44 @@ def test_a_summary_is_taken_whole_but_never_past_the_budget():
     assert result.pulls[0] >= 300 and result.total_pulls <= 1000
 
 
+@pytest.mark.parametrize(
+    "guarantee", ["proved", pytest.param("normal", marks=pytest.mark.end_to_end)]
+)
+@pytest.mark.parametrize("spare", [0, 100])
+@pytest.mark.parametrize("summaries", [(), (1,), (0, 1, 2)])
+def test_earlier_data_is_all_used_when_the_budget_ends(guarantee, spare, summaries):
+    counts, rng = np.array([60, 700, 140]), np.random.default_rng(0)
+    study = new_study(epsilon=None, max_pulls=900 + spare, guarantee=guarantee)
+    for arm, count in enumerate(counts):
+        samples = rng.random(count) < RATES[arm]
+        if arm in summaries:
+            study.tell_summary(arm, count, samples.mean())
+        else:
+            study.tell(arm, samples)
+    result = summarize_to_end(study).result
+    assert result.total_pulls == 900 + spare and (result.pulls >= counts).all()
+    assert result.ok and result.low < TRUTH < result.high and not study.reserve.any()
+
+
+@pytest.mark.end_to_end
+def test_betting_draws_follow_earlier_data_that_fills_the_budget():
+    study = afe.Study(jnp.mean, 3, afe.noise.Bounded(0, 1), max_pulls=4000, method="betting")
+    tell_sorted(study, [400, 3000, 600], np.random.default_rng(0))
+    result = finish_study(study).result
+    assert study.reserve.sum() < 3 * 4000**0.5 and result.low < np.mean(RATES) < result.high
+
+
+@pytest.mark.slow
+def test_earlier_data_against_the_plan_covers():
+    misses = []
+    for seed in range(RUNS):
+        study = new_study(epsilon=None, max_pulls=3000, delta=0.3, seed=seed)
+        tell_sorted(study, [300, 2200, 500], np.random.default_rng(seed))
+        assert study.done and study.result.high - study.result.low < 0.25
+        misses.append(ever_misses(study.result, TRUTH))
+    assert_rate_at_most(misses, 0.15)
+
+
 @pytest.mark.parametrize(("kept", "most"), [(0.9, 1.3), (0.3, 4.5)])
 def test_short_rounds_cover_and_cost_little(kept, most):
     misses, requests = [], np.zeros(RUNS)
