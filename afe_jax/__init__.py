@@ -2,6 +2,7 @@
 
 from afe_jax import _moved, baselines, bounds, noise, oracles, paper, plot, theory
 from afe_jax._api import estimate, threshold
+from afe_jax._api.analyzing import analyze, analyze_summary
 from afe_jax._api.rehearsing import rehearse
 from afe_jax._run.sweep import sweep
 from afe_jax._study.study import Study
@@ -18,6 +19,8 @@ __all__ = [
     "Status",
     "Study",
     "__version__",
+    "analyze",
+    "analyze_summary",
     "baselines",
     "bounds",
     "estimate",

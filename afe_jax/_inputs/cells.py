@@ -1,6 +1,7 @@
 """Reads the cells of a sheet as numbers, and finds the one that keeps data from being numbers."""
 
 import contextlib
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -30,10 +31,25 @@ def read_text(column: object) -> Any:
 def _read_cell(cell: object) -> object:
     if not isinstance(cell, str):
         return np.nan if cell is None or str(cell) == "<NA>" else cell
+    return _read_word(cell)
+
+
+@functools.lru_cache(256)  # a long column repeats a few words
+def _read_word(cell: str) -> object:
     text = keys.as_printed(cell).casefold().replace("−", "-")
     with contextlib.suppress(ValueError):
         return cell if "_" in text else float(text)  # Python would read 1_0 as 10
     return _WORDS.get(text, cell)
+
+
+def is_yes_or_no(column: np.ndarray) -> bool:
+    """Whether the cells are booleans or words, and not numbers."""
+    if column.dtype.kind not in "OUT":
+        return column.dtype.kind == "b"
+    return all(
+        isinstance(cell, bool | np.bool_) or str(cell).strip().casefold() in _WORDS
+        for cell in set(column.ravel().tolist())
+    )
 
 
 def name_row(row: int, names: np.ndarray | None) -> str:

@@ -37,7 +37,7 @@ def sees_no_variation(problem: Problem, state: State) -> Array | bool:
     if ties is None:
         return False
     inexact = ~is_exact(problem, state.seen)
-    sloped = ((state.split.gradient != 0) & inexact).reshape(-1, ties.size)
+    sloped = (state.split.gradient != 0).reshape(-1, ties.size) & inexact.reshape(1, -1)
     by_slope = sloped.any(axis=1) & ~(sloped & ~ties.reshape(1, -1)).any(axis=1)
     active = active_arms(problem, state)
     return by_slope.any() | (active.any() & ~(active & any_value(~ties & inexact)).any())
