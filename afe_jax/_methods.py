@@ -143,7 +143,7 @@ def _find_obstacle(problem: Problem, goal: Goal) -> str | None:
         )
     if sizes is not None and not checks.is_traced(sizes) and sizes.sum() > MAX_ROWS:
         return f"the limit is {MAX_ROWS:,.0f} rows"
-    has_no_end = isinstance(goal, Threshold) and problem.max_pulls is None and sizes is None
+    has_no_end = isinstance(goal, Threshold) and not problem.has_budget and sizes is None
     if has_no_end and not checks.is_traced(goal.epsilon) and not goal.epsilon.all():
         return "a threshold test needs max_pulls, or epsilon as an indifference zone, to aim at"
     return None

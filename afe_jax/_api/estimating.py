@@ -37,6 +37,8 @@ def estimate(
     min_batch: Any = None,
     method: str | Method = "auto",
     side: str = "both",
+    max_cost: Any = None,
+    guess: Any = None,
 ) -> Result:
     """Estimate f(μ) to within max(epsilon, rtol·|f(μ)|), with probability 1 − delta.
 
@@ -70,6 +72,9 @@ def estimate(
             serves every f. "auto" bets on a `Callback` and on `Items`. Or your own `afe.Method`.
         side: "upper" or "lower" to bound f on that side alone, with nearly all of delta. The
             tolerance is then from `value` to that bound, and the other end is f's own range.
+        max_cost: as `max_pulls`, but in the units of `costs`.
+        guess: guessed means, shaped like μ. They shape the first round and the forecast, and wrong
+            ones cost width but never coverage. With `target_rounds=1` they plan the whole run.
 
     >>> import jax, afe_jax as afe
     >>> oracle = afe.oracles.Gaussian([3.0, 0.1, 0.0])
@@ -77,8 +82,11 @@ def estimate(
     >>> bool(result.low <= 9.01 <= result.high), int(result.pulls.argmax())
     (True, 0)
     """
-    problem = Problem(f, oracle, epsilon, delta, args, bounds, max_pulls, allocation, guarantee)
+    problem = Problem(
+        f, oracle, epsilon, delta, args, bounds, max_pulls, allocation, guarantee, guess=guess
+    )
     schedule = _schedule(oracle, costs, target_rounds, min_batch, history)
+    problem = problem.with_max_cost(max_cost, schedule.costs)
     goal = Estimate(problem, epsilon, rtol)
     return _run(method, problem, goal, schedule, oracle, key, history, side)
 
@@ -101,6 +109,8 @@ def threshold(
     min_batch: Any = None,
     method: str | Method = "auto",
     side: str = "both",
+    max_cost: Any = None,
+    guess: Any = None,
 ) -> Result:
     """Decide whether f(μ) > tau, wrongly with probability at most delta.
 
@@ -115,8 +125,11 @@ def threshold(
     1
     """
     goal = tau, epsilon
-    problem = Problem(f, oracle, goal, delta, args, bounds, max_pulls, allocation, guarantee)
+    problem = Problem(
+        f, oracle, goal, delta, args, bounds, max_pulls, allocation, guarantee, guess=guess
+    )
     schedule = _schedule(oracle, costs, None, min_batch, history)
+    problem = problem.with_max_cost(max_cost, schedule.costs)
     test = Threshold(problem, tau, epsilon)
     return _run(method, problem, test, schedule, oracle, key, history, side)
 

@@ -144,9 +144,11 @@ class Algorithm(Node, ABC):
         """With a new goal or budget. A change of `...` leaves that setting as it is."""
         problem = self.problem
         settings = self.goal.settings(problem) | {"max_pulls": problem.max_pulls}
+        settings["max_cost"] = problem.purse and problem.purse.max_cost
         settings |= {name: value for name, value in changes.items() if value is not ...}
         max_pulls = as_budget(settings.pop("max_pulls"), problem.least_budget)
         problem = updated(problem, max_pulls=max_pulls)
+        problem = problem.with_max_cost(settings.pop("max_cost"), self.schedule.costs)
         return updated(self, problem=problem, goal=as_goal(problem, **settings))
 
     @property

@@ -45,10 +45,10 @@ class Estimate(Node):
     is_decision = False
 
     def __init__(self, problem: Problem, epsilon: object, rtol: object) -> None:
-        if epsilon is None and rtol is None and problem.max_pulls is None:
+        if epsilon is None and rtol is None and not problem.has_budget:
             raise ValueError(
                 "Say when to stop: give epsilon (absolute error), rtol (relative error) or "
-                "max_pulls (a budget)."
+                "max_pulls (a budget; max_cost is one in the units of costs)."
             )
         # Beside the other tolerance, a 0 only means that this one is unused.
         holds = checks.positive if epsilon is None or rtol is None else checks.nonnegative

@@ -76,12 +76,20 @@ class Ordered(Algorithm):
     def close(self, state: State) -> State:
         """End a round: find the interval, and judge it."""
 
+    def is_owed(self, round: Round, cursor: Cursor) -> Array:
+        """A round ends early before a draw that might not be paid for, whichever arm it picks."""
+        problem, taken = self.problem, cursor.taken
+        if problem.purse is None:
+            return taken.sum() < round.end
+        is_open = (round.tickets > 0) & (problem.sampling.unseen(taken) > 0)
+        return (taken.sum() < round.end) & ~problem.is_out_of_money(taken, is_open)
+
     def play_round(self, state: State, oracle: Oracle, key: jax.Array, index: Array) -> State:
         """The oracle is read a stage at a time, which gives the samples that one request would."""
 
         def goes_on(carry: tuple[State, Array]) -> Array:
             state, fault = carry
-            is_owed = state.cursor.taken.sum() < state.round.end
+            is_owed = self.is_owed(state.round, state.cursor)
             return is_owed & state.progress.running & (fault == _FINE)
 
         def play_stage(carry: tuple[State, Array]) -> tuple[State, Array]:

@@ -13,10 +13,12 @@ from afe_jax._inputs.layout import check_size
 from afe_jax._inputs.objective import Function, bind
 from afe_jax._inputs.parameters import per_output
 from afe_jax._inputs.units import SQUARABLE, Units, find_units
-from afe_jax._numerics.arrays import Array, Numeric, along, over_values
+from afe_jax._numerics.arrays import Array, Flag, Numeric, along, over_values
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.pytree import Node, updated
 from afe_jax._problem.allocation import Allocation, Rule, Weights
+from afe_jax._problem.guess import as_guess
+from afe_jax._problem.purse import Purse
 from afe_jax._problem.sampling import Sampling, WithoutReplacement
 from afe_jax.bounds import Bounds, ProjectedGradient
 from afe_jax.noise._observed import Observed
@@ -50,6 +52,7 @@ class Problem(Node):
         *,
         units: Units | None = None,
         needs_every_arm: bool = False,
+        guess: object = None,
     ) -> None:
         """`goal` holds numbers in the units of f's value, from which `units` are found."""
         checks.require_x64()
@@ -94,6 +97,8 @@ class Problem(Node):
         else:
             self.rule = Weights(allocation, self.n, arm_labels)
         self.uniform = isinstance(allocation, str) and allocation == "uniform"
+        self.purse: Purse | None = None
+        self.guess = None if guess is None else as_guess(self, guess, arm_labels)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -104,8 +109,38 @@ class Problem(Node):
         return np.inf if self.max_pulls is None else self.max_pulls
 
     @property
+    def has_budget(self) -> bool:
+        return self.max_pulls is not None or self.purse is not None
+
+    def budget_at(self, pulls: Array, mix: Array) -> Numeric:
+        """The samples that both budgets allow in all, if the rest go to the arms as `mix` does."""
+        if self.purse is None:
+            return self.budget
+        return jnp.fmin(self.budget, pulls.sum() + self.purse.buys(pulls, mix))
+
+    def is_out_of_money(self, pulls: Array, is_open: Array) -> Flag:
+        """Whether a sample of one of these arms could not be paid for."""
+        return self.purse is not None and self.purse.left(pulls) < self.purse.dearest(is_open)
+
+    def with_max_cost(self, max_cost: object, costs: Array) -> Self:
+        problem = updated(self, purse=None if max_cost is None else Purse(max_cost, costs))
+        if not checks.is_traced(enough := problem._buys_enough()) and not enough:
+            what = "each arm" if self.least_budget > 1 else "the dearest arm"
+            least = costs.sum() if self.least_budget > 1 else costs.max()
+            raise ValueError(
+                f"max_cost is {max_cost}, but a run needs a sample of {what}, for {least:g} in the "
+                "units of costs. Give a larger max_cost."
+            )
+        return problem
+
+    def _buys_enough(self) -> Flag:
+        if (purse := self.purse) is None:
+            return True
+        return purse.limit >= (purse.costs.sum() if self.least_budget > 1 else purse.costs.max())
+
+    @property
     def pull_limit(self) -> Numeric:
-        return self.oracle_limit if self.max_pulls is None else MAX_TOTAL_PULLS
+        return MAX_TOTAL_PULLS if self.has_budget else self.oracle_limit
 
     @property
     def encloses(self) -> bool:
@@ -121,7 +156,8 @@ class Problem(Node):
         """The problem for a method that needs a sample of each arm."""
         if self.max_pulls is not None:
             as_budget(self.max_pulls, self.n)
-        return updated(self, least_budget=self.n)
+        problem, purse = updated(self, least_budget=self.n), self.purse
+        return problem if purse is None else problem.with_max_cost(purse.max_cost, purse.costs)
 
     def require_scalars(self, who: str, remedy: str = "Use afe.estimate or afe.threshold.") -> None:
         if not (self.sample.is_scalar and self.f.outputs.is_scalar):
@@ -158,6 +194,7 @@ class Problem(Node):
             & squarable.all()
             & jnp.asarray(self.bounds.is_valid())
         )
+        valid = valid if self.purse is None else valid & self._buys_enough()
         return valid if self.rule is None else valid & self.rule.is_valid()
 
     def caveats(self, encloses: bool) -> Array:

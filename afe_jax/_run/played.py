@@ -12,7 +12,7 @@ from afe_jax._inputs.arms import Names
 from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.moments import Moments
-from afe_jax._numerics.pytree import jit_arrays
+from afe_jax._numerics.pytree import jit_arrays, updated
 from afe_jax._problem.algorithm import Algorithm, State
 from afe_jax._problem.ordered import Ordered, Round, Stage
 from afe_jax._run import steps
@@ -50,6 +50,10 @@ class PlayedRounds(Rounds):
     def promised(self) -> int:
         spent = self.state.cursor.taken.sum() - self.state.known
         return int(spent + self.received.sum() + self.owed.sum())
+
+    @property
+    def committed(self) -> np.ndarray:
+        return self.state.cursor.taken + self.received + self.owed
 
     @property
     def is_begun(self) -> bool:
@@ -93,7 +97,28 @@ class PlayedRounds(Rounds):
                 round = Round(**{name: arrays[f"{part}.{name}"] for name in vars(self.state.round)})
             past.append(Past(round, tape(part)))
         loose, pinned = tape("loose").by_arm(), tape("pinned")
-        return replace(self, loose=loose, pinned=pinned, past=tuple(past)).with_request()
+        rounds = replace(self, loose=loose, pinned=pinned, past=tuple(past))
+        return rounds._with_method(self.method).with_request()
+
+    def refined(self, **changes: object) -> Self:
+        """The money ends a sequence of draws, so a change to it must not disturb those made."""
+        rounds = super().refined(**changes)
+        old, new = (getattr(x.method.problem.purse, "limit", np.inf) for x in (self, rounds))
+        if old == new:
+            return rounds
+        if self.running and self.is_begun:
+            raise ValueError("Betting cannot change max_cost within a round. Finish it first.")
+        if new < old and rounds.method.problem.is_out_of_money(self.committed, np.True_):
+            raise ValueError("A lower max_cost must leave a sample beyond those already asked for.")
+        return rounds.replan() if self.running else rounds
+
+    def _with_method(self, method: Any) -> Self:
+        """Rows that no draw picked are not paid for."""
+        if (purse := method.problem.purse) is not None:
+            credit = sum(purse.costs[tape.arms].sum() for round, tape in self.past if round is None)
+            purse = updated(purse, credit=np.array(credit, float))
+            method = updated(method, problem=updated(method.problem, purse=purse))
+        return replace(self, method=method)
 
     def replan(self) -> Self:
         """A sequence that is begun is never drawn again: where it stopped depends on its rest."""
@@ -141,7 +166,8 @@ class PlayedRounds(Rounds):
     def with_known(self, tape: Tape) -> Self:
         """Take in rows that no draw picked, before the open round is shown to anyone."""
         state = _take_known(self.method, self.state, self._moments(tape))
-        return replace(self, state=to_host(state), past=(*self.past, Past(None, tape))).replan()
+        rounds = replace(self, state=to_host(state), past=(*self.past, Past(None, tape)))
+        return rounds._with_method(self.method).replan()
 
     def replayed(self) -> Self:
         """Play every recorded round again, as `read` now gives other values."""
@@ -186,7 +212,7 @@ class PlayedRounds(Rounds):
 
     def _stages(self, state: State) -> Iterator[Stage]:
         cursor = state.cursor
-        while np.sum(cursor.taken) < state.round.end:
+        while self.method.is_owed(state.round, cursor):
             stage = to_host(_draw(self.method, state.round, cursor))
             cursor = stage.after
             yield stage

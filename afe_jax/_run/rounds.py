@@ -105,9 +105,22 @@ class Rounds:
         return int(self.pulls.sum() + self.owed.sum())
 
     @property
+    def committed(self) -> np.ndarray:
+        """Each arm's samples that are taken or asked for."""
+        return self.pulls + self.owed
+
+    @property
+    def spare(self) -> float:
+        """The samples of any arm that the budgets leave beyond those."""
+        problem = self.method.problem
+        spare, purse = float(problem.budget - self.promised), problem.purse
+        return min(spare, purse.left(self.committed) // purse.costs.max()) if purse else spare
+
+    @property
     def forecast(self) -> float | None:
         """The samples that the whole run should take, within its budget."""
-        total = float(np.minimum(self.state.progress.forecast, self.method.problem.budget))
+        budget = self.method.problem.budget_at(self.committed, self.state.progress.request)
+        total = float(np.minimum(self.state.progress.forecast, budget))
         return total if math.isfinite(total) else None
 
     def advance(self) -> Self:
@@ -144,7 +157,11 @@ class Rounds:
                 f"max_pulls must be at least the {self.promised:,} samples already asked for."
             )
 
-        rounds = replace(self, method=method)
+        rounds = self._with_method(method)
+        method, purse = rounds.method, rounds.method.problem.purse
+        if purse and changes.get("max_cost", ...) is not ... and purse.left(self.committed) < 0:
+            cost = purse.limit - purse.left(self.committed)
+            raise ValueError(f"max_cost must cover the {cost:,.10g} already spent or asked for.")
         if self.running:  # the open round's counts and bet were fixed before its samples
             return rounds
         rounds = rounds.reopen()
@@ -168,6 +185,9 @@ class Rounds:
         result = _summarize(self.method, state, self.history)
         assert result.diagnosis is not None
         return replace(result, diagnosis=replace(result.diagnosis, names=self.names))
+
+    def _with_method(self, method: Algorithm) -> Self:
+        return replace(self, method=method)
 
     def _minding_deadline(self) -> Self:
         method, state = self.method, self.state

@@ -170,7 +170,7 @@ class Ledger(NamedTuple):
         """If the plan would leave some of the reserve when the budget ends, follow the reserve."""
         rounds, problem = self.rounds, self.rounds.method.problem
         is_unseen = rounds.running and not (self.was_asked or rounds.received.any())
-        if problem.max_pulls is None or not (self.reserve.held and is_unseen):
+        if problem.max_pulls is None or problem.purse or not (self.reserve.held and is_unseen):
             return self
         reserve, size = self.reserve.counts(problem.n), rounds.owed.sum()
         left = problem.budget - rounds.promised + size
@@ -190,8 +190,7 @@ class Ledger(NamedTuple):
         rounds, owed = self.rounds, self.rounds.owed
         if not any(owed[arm] for arm in self.reserve.held):
             return self
-        spare = float(rounds.method.problem.budget - rounds.promised)
-        reserve, taken = self.reserve.take(owed, rounds.pulls, spare)
+        reserve, taken = self.reserve.take(owed, rounds.pulls, rounds.spare)
         return self._replace(reserve=reserve)._adding(taken)
 
     def _with_stand_ins(self) -> "Ledger":

@@ -27,7 +27,8 @@ def describe(ledger: Ledger) -> str:
 def _describe_forecast(rounds: Rounds, reserve: int) -> str:
     total, method, state = rounds.forecast, rounds.method, rounds.state
     half_width = method.final_half_width(state)
-    if total is None or (half_width is None and not state.progress.rounds):
+    is_blind = not state.progress.rounds and method.problem.guess is None
+    if total is None or (half_width is None and is_blind):
         return "No forecast yet."
     samples = max(total - rounds.promised - reserve, 0) + rounds.owed.sum()
     count = method.rounds_to_come(state, total)

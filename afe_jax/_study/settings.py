@@ -59,6 +59,8 @@ class Settings(NamedTuple):
     min_batch: Any = None
     method: Any = "auto"
     side: str = "both"
+    max_cost: Any = None
+    guess: Any = None
     seed: int = 0
     prior: Prior | None = None
     has_rows: bool = False
@@ -96,15 +98,17 @@ class Settings(NamedTuple):
             guarantee=self.guarantee,
             goal=(self.epsilon, self.tau),
             units=self.units,
+            guess=self.guess,
         )
+        costs = labels.match("costs", self.costs, self.labels, problem.n)
+        schedule = Schedule(problem.n, costs, self.target_rounds, self.min_batch, is_hosted=True)
+        problem = problem.with_max_cost(self.max_cost, schedule.costs)
         goal = as_goal(problem, self.epsilon, self.rtol, self.tau)
         if goal.is_decision and self.target_rounds is not None:
             raise ValueError(
                 "A threshold test cannot plan its rounds ahead. Leave target_rounds out; a large "
                 "min_batch also makes the rounds fewer."
             )
-        costs = labels.match("costs", self.costs, self.labels, problem.n)
-        schedule = Schedule(problem.n, costs, self.target_rounds, self.min_batch, is_hosted=True)
         key = jax.random.key(self.seed % 2**63, impl=checks.KEY_IMPL)
         rows = {"is_raw": self.has_rows, "may_miss": self.has_rows}
         return choose_method(self.method, problem, goal, schedule, key, side=self.side, **rows)

@@ -99,6 +99,8 @@ class Study:
         seed: int = 0,
         method: Any = "auto",
         side: str = "both",
+        max_cost: object = None,
+        guess: object = None,
     ) -> None:
         n, labels = as_arms(n)
         options = {name: value for name, value in locals().items() if name in Settings._fields}
@@ -325,6 +327,7 @@ class Study:
         rtol: object = ...,
         tau: object = ...,
         max_pulls: object = ...,
+        max_cost: object = ...,
     ) -> None:
         """Go on to a new goal or budget, with all samples kept and the guarantee intact.
 
@@ -332,7 +335,9 @@ class Study:
         a stop for `UNBOUNDED` or `NO_VARIATION`.
         """
         ledger = self._current()
-        rounds = ledger.rounds.refined(epsilon=epsilon, rtol=rtol, tau=tau, max_pulls=max_pulls)
+        rounds = ledger.rounds.refined(
+            epsilon=epsilon, rtol=rtol, tau=tau, max_pulls=max_pulls, max_cost=max_cost
+        )
         was_asked = ledger.was_asked and ledger.rounds.running
         self._move_to(ledger._replace(rounds=rounds, was_asked=was_asked))
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from afe_jax._numerics.arrays import Array, Numeric, along
+from afe_jax._numerics.arrays import Array, along
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.sums import sums, total
 from afe_jax._problem.algorithm import Algorithm
@@ -43,7 +43,8 @@ class Anytime(Algorithm):
 
     def start(self) -> State:
         valid = self.has_valid_settings()
-        return update.start(self.guarantee, valid, self.schedule.is_hosted, self._task.ladder)
+        state = update.start(self.guarantee, valid, self.schedule.is_hosted, self._task.ladder)
+        return state if self.problem.guess is None else update.with_guess(self.guarantee, state)
 
     def plan(self, state: State) -> State:
         return plan.plan(self._task, state)
@@ -52,11 +53,13 @@ class Anytime(Algorithm):
         return plan.bet_again(self._task, state, counts)
 
     def update(self, state: State, batch: Moments) -> State:
-        if self.problem.guarantee == "normal" and self.problem.max_pulls is not None:
+        may_lack_slope = self.problem.has_budget or self.problem.guess is not None
+        if self.problem.guarantee == "normal" and may_lack_slope:
             state = self._with_last_bet(state, batch)
         finish = self.goal.widest_finish(state.progress)
-        if self.schedule.is_hosted or self.problem.max_pulls is not None:
-            is_late = 2 * total(state.seen.count + batch.count) > self.problem.budget
+        if self.schedule.is_hosted or self.problem.has_budget:
+            pulls = state.seen.count + batch.count
+            is_late = 2 * total(pulls) > self.problem.budget_at(pulls, batch.count)
             finish = jnp.where(self.schedule.is_hosted | is_late, jnp.inf, finish)
         finish = jnp.where(state.progress.running, finish, -jnp.inf)
         state = plan.choose_slope(self._task, update.update(self.guarantee, state, batch, finish))
@@ -65,23 +68,28 @@ class Anytime(Algorithm):
     def _with_last_bet(self, state: State, batch: Moments) -> State:
         """If the budget ends with no bet made, take the slope from the samples that it weighs.
 
-        No proof allows that, but it is the delta method.
+        No proof allows that, but it is the delta method. It replaces a guessed slope too, as the
+        normal interval holds only for a slope that is near the true one.
         """
         problem, seen = self.problem, state.seen.merge(batch)
-        is_last = problem.budget - total(seen.count) < problem.n
+        is_last = problem.budget_at(seen.count, jnp.ones(problem.n)) - total(seen.count) < problem.n
         is_due = is_last & (state.martingale.weight + state.bet == 0)
+        is_replaced = is_due | ((problem.guess is not None) & (state.progress.rounds == 0))
         anchor = find_anchor(problem, seen)
         slope = problem.f.per_output(lambda f: f.gradient(anchor))
         split = replace(
-            state.split, slope=jnp.where(along(is_due, slope), slope, state.split.slope)
+            state.split, slope=jnp.where(along(is_replaced, slope), slope, state.split.slope)
         )
         return replace(state, split=split, bet=jnp.where(is_due, 1, state.bet))
 
     def judge(self, state: State) -> State:
-        arms, drawn = sums(active_arms(self.problem, state), state.seen.count)
+        active, pulls = active_arms(self.problem, state), state.seen.count
+        arms, drawn = sums(active, pulls)
         spent = self.problem.budget - drawn < arms
+        if (purse := self.problem.purse) is not None:
+            spent |= purse.left(pulls) < purse.costs @ active
 
-        def verdict(progress: Progress, half_width: Numeric) -> Progress:
+        def verdict(progress: Progress, half_width: Array | None) -> Progress:
             return self.judged(progress, state.split, arms == 0, spent, half_width)
 
         judged = self.guarantee.judge(self.goal, state, verdict)

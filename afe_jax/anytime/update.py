@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from afe_jax._inputs.objective import Objective
 from afe_jax._numerics.arrays import Array, Flag
 from afe_jax._numerics.moments import Moments
+from afe_jax._problem.guess import imagined
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.progress import Progress, first_status
 from afe_jax._problem.schedule import Supply
@@ -85,6 +86,16 @@ def update(guarantee: Guarantee, before: State, batch: Moments, finish: Array) -
     is_lost = jnp.any(lacks_gradient) & ~progress.has_ends(guarantee.unused)
     progress = progress.voided_if(is_lost, Status.NONFINITE)
     return replace(after, progress=progress, **fields)
+
+
+def with_guess(guarantee: Guarantee, state: State) -> State:
+    """Take the first anchor, slope and forecast from imagined samples. Any would be valid."""
+    batch, finish = imagined(guarantee.problem), jnp.full_like(state.bet, jnp.inf)
+    asked = replace(state, progress=replace(state.progress, request=batch.count))
+    after = update(guarantee, asked, batch, finish)
+    names = "gradient", "slope", "estimate", "remainder", "contribution"
+    split = replace(state.split, **{name: getattr(after.split, name) for name in names})
+    return replace(state, anchor=after.anchor, split=split)
 
 
 def observe(problem: Problem, state: State, batch: Moments) -> State:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.samplers.streams import to_uniform, word
 from afe_jax._problem.ordered import Cursor, Round, Stage
+from afe_jax._problem.purse import Purse
 from afe_jax._problem.sampling import Sampling
 
 TICKETS = 2.0**44  # in all, or one for each row if that is more
@@ -30,7 +31,13 @@ def chances(sampling: Sampling, round: Round, cursor: Cursor) -> Array:
 
 
 def draw_stage(
-    sampling: Sampling, seed: Array, round: Round, cursor: Cursor, singles: Array, block: Array
+    sampling: Sampling,
+    seed: Array,
+    round: Round,
+    cursor: Cursor,
+    singles: Array,
+    block: Array,
+    purse: Purse | None = None,
 ) -> Stage:
     """A block of about `block` draws if one fits in the round, or else up to `singles` draws."""
     n, taken = cursor.taken.size, cursor.taken
@@ -41,6 +48,8 @@ def draw_stage(
     share, unseen = chances(sampling, round, cursor), sampling.unseen(taken)
     fits = jnp.where(share > 0, unseen / share, jnp.inf).min() / 2
     block = jnp.minimum(block, jnp.minimum(owed - n, fits))
+    if purse is not None:
+        block = jnp.minimum(block, purse.buys(taken + (share > 0), share))
     is_block = block >= slots
     coins = to_uniform(word(seed, first_word + jnp.arange(slots, slots + n, dtype=jnp.uint64)))
     counts = jnp.floor(block * share) + (coins < block * share % 1)
@@ -52,6 +61,10 @@ def draw_stage(
     repeats = jnp.tril(arms[:, None] == arms[None, :], -1).sum(axis=1)
     has_row = repeats < unseen[arms]
     counted = ~is_block & (jnp.arange(slots) < singles) & (jnp.cumsum(has_row) - has_row < owed)
+    if purse is not None:  # whether a draw counts must not depend on its own arm
+        paid = purse.costs[arms] * has_row
+        before = jnp.concatenate([jnp.zeros(1), jnp.cumsum(paid)[:-1]])
+        counted &= before <= purse.left(taken) - purse.dearest(share > 0)
 
     counts, takes = jnp.where(is_block, counts, 0), counted & has_row
     singly = jnp.zeros(n, int).at[arms].add(takes.astype(int))

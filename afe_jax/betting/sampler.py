@@ -6,6 +6,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
+from afe_jax._inputs.prior import Prior
 from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.arrays import Array, Flag, outer
 from afe_jax._numerics.moments import Moments
@@ -77,11 +78,12 @@ class Sampler(Ordered):
         drawn, seed = cursor.taken.sum(), seed_of(fold_in(self.key, -1), Purpose.UNIFORM)
         singles, block = rounds.stage_sizes(self.problem.n, drawn, round.aim - drawn)
         block *= self.has_blocks
-        return draws.draw_stage(self.problem.sampling, seed, round, cursor, singles, block)
+        sampling, purse = self.problem.sampling, self.problem.purse
+        return draws.draw_stage(sampling, seed, round, cursor, singles, block, purse)
 
     def play(self, state: State, stage: Stage, samples: Array, block: Moments | None) -> State:
         sampling, (n, d) = self.problem.sampling, self.low.shape
-        guesses = guessing.guess(state.residuals, self.problem.prior)
+        guesses = guessing.guess(state.residuals, self.prior)
         chances = draws.chances(sampling, state.round, state.cursor)
         arms, drawn = self.arms(state, guesses.mean, chances), stage.arms
 
@@ -128,7 +130,7 @@ class Sampler(Ordered):
     def take_known(self, state: State, batch: Moments) -> State:
         """Rows that no draw picked. They are no evidence about the others, but are now exact."""
         cursor = replace(state.cursor, taken=state.cursor.taken + batch.count)
-        guesses = guessing.guess(state.residuals, self.problem.prior)
+        guesses = guessing.guess(state.residuals, self.prior)
         state = replace(state, cursor=cursor, known=state.known + batch.count.sum())
         return self._observe(state, guesses, self.scaled_moments(batch))
 
@@ -140,6 +142,9 @@ class Sampler(Ordered):
 
     def judge(self, state: State) -> State:
         spent = (self.budget_left(state) < 1) | (self.rows_left(state) == 0)
+        if (problem := self.problem).purse is not None:
+            is_open = (self.reach > 0) & (problem.sampling.unseen(state.cursor.taken) > 0)
+            spent |= problem.is_out_of_money(state.cursor.taken, is_open)
         progress = self.judged(state.progress, self.rounding(), self.is_exact(state), spent)
         return replace(state, progress=progress)
 
@@ -191,14 +196,31 @@ class Sampler(Ordered):
         return self._limits()[1] - self.low
 
     @property
+    def prior(self) -> Prior | None:
+        """A guess at an arm's mean serves as a prediction of an item does."""
+        if (guess := self.problem.guess) is None:
+            return self.problem.prior
+        scaled = self._scaled(guess.reshape(self.low.shape), slice(None))
+        return Prior(scaled, jnp.arange(self.problem.n), self.problem.n)
+
+    @property
     def has_blocks(self) -> bool:
         return not self.may_miss and self.problem.prior is None
 
     def as_outputs(self, flat: Array) -> Array:
         return flat.reshape(self.problem.f.outputs.shape)
 
-    def budget_left(self, state: State) -> Array:
-        return self.problem.budget + state.known - state.cursor.taken.sum()
+    def budget_left(self, state: State, chances: Array | None = None) -> Array:
+        """In samples. Draws with these `chances` all but surely use up the money in that many."""
+        left, purse = (
+            self.problem.budget + state.known - state.cursor.taken.sum(),
+            self.problem.purse,
+        )
+        if purse is None or chances is None:
+            return left
+        count, price = purse.buys(state.cursor.taken, chances), chances @ purse.costs
+        error = jnp.sqrt(count * (chances @ (purse.costs / price - 1) ** 2))
+        return jnp.fmin(left, jnp.round(count + numbers.SPENDING_MARGIN * error))
 
     def rows_left(self, state: State) -> Array:
         """Of the arms that can move f."""
@@ -233,7 +255,7 @@ class Sampler(Ordered):
         )
 
     def gradient(self, state: State) -> Array:
-        guess = guessing.guess(state.residuals, self.problem.prior).mean
+        guess = guessing.guess(state.residuals, self.prior).mean
         slopes = self.linearize(self.arms(state, guess).means)[1]
         return slopes / jnp.where(self.span > 0, self.span, 1)[None]
 
@@ -250,7 +272,7 @@ class Sampler(Ordered):
         return replace(
             state,
             seen=state.seen.merge(Moments(count=batch.count, mean=mean, sum_squares=None)),
-            residuals=guessing.learn(state.residuals, self.problem.prior, guesses.mean, batch),
+            residuals=guessing.learn(state.residuals, self.prior, guesses.mean, batch),
         )
 
     def _scaled(self, values: Array, arms: Array | slice) -> Array:

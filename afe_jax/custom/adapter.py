@@ -39,11 +39,11 @@ class Custom(Algorithm):
         self, problem: Problem, goal: Goal, schedule: Schedule, side: str, method: Method
     ) -> None:
         super().__init__(problem, goal, schedule, side)
-        plans = schedule.target_rounds, schedule.min_batch, problem.rule
+        plans = schedule.target_rounds, schedule.min_batch, problem.rule, problem.guess
         if problem.uniform or any(option is not None for option in plans):
             raise ValueError(
-                "Your own method plans its rounds, so leave out allocation, target_rounds and "
-                "min_batch."
+                "Your own method plans its rounds, so leave out allocation, guess, target_rounds "
+                "and min_batch."
             )
         steps, seen = _Steps(method, problem), jax.eval_shape(problem.no_samples)
         self._init = trace(lambda _: steps.init(), ())
@@ -62,7 +62,8 @@ class Custom(Algorithm):
         wanted, left = self._plan(state.seen, state.own), problem.budget - pulls.sum()
         counts = jnp.minimum(jnp.ceil(wanted), problem.sampling.unseen(pulls))
         counts = jnp.where(counts.sum() > left, whole_shares(counts, left), counts)
-        is_endless = problem.max_pulls is None and progress.rounds >= _MOST_ROUNDS
+        counts = counts if problem.purse is None else problem.purse.fit(pulls, counts)
+        is_endless = not problem.has_budget and progress.rounds >= _MOST_ROUNDS
         ended = self._verdict(progress, (counts.sum() == 0) | is_endless)
         status = first_status(
             (~progress.running, progress.status),
@@ -85,7 +86,9 @@ class Custom(Algorithm):
         return self.judge(replace(state, progress=progress, seen=seen, own=own))
 
     def judge(self, state: State) -> State:
-        spent = state.seen.count.sum() >= self.problem.budget
+        problem, pulls = self.problem, state.seen.count
+        spent = pulls.sum() >= problem.budget
+        spent |= problem.is_out_of_money(pulls, problem.sampling.unseen(pulls) > 0)
         return replace(state, progress=self._verdict(state.progress, spent))
 
     def _verdict(self, progress: Progress, spent: Array) -> Progress:

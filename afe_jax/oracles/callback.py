@@ -99,9 +99,12 @@ class Callback(Oracle):
         rtol: object = ...,
         tau: object = ...,
         max_pulls: object = ...,
+        max_cost: object = ...,
     ) -> Result:
         """Go on to a new goal or budget, as `Study.refine` does, and finish the run."""
-        return self._latest_run().refine(epsilon=epsilon, rtol=rtol, tau=tau, max_pulls=max_pulls)
+        return self._latest_run().refine(
+            epsilon=epsilon, rtol=rtol, tau=tau, max_pulls=max_pulls, max_cost=max_cost
+        )
 
     def name_of(self, arm: int) -> Any:
         """What `sample` calls the arm at this position."""

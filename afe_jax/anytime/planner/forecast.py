@@ -13,8 +13,9 @@ from jax.lax import reduce_precision
 from afe_jax._inputs.objective import Objective
 from afe_jax._numerics.allocation import share_counts
 from afe_jax._numerics.arrays import Array, along
-from afe_jax._numerics.pytree import record
+from afe_jax._numerics.pytree import record, select
 from afe_jax._numerics.sums import sums
+from afe_jax._problem.guess import imagined
 from afe_jax.anytime import boundary as boundaries
 from afe_jax.anytime import confidence
 from afe_jax.anytime.planner import tuning
@@ -57,6 +58,10 @@ def find_needs(task: Task, active: Array, f: Objective, state: State) -> Needs:
     problem, goal, costs = task.problem, task.goal, task.schedule.costs
     noise, seen, split = problem.noise, state.seen, state.split
     unseen = along(problem.sampling.unseen_share(seen.count), seen.mean)
+    if problem.guess is not None:
+        is_guessed = state.progress.rounds == 0
+        seen = select(is_guessed, imagined(problem), seen)
+        state = replace(state, seen=seen)
 
     def deviation_of(slope: Array, is_cautious: bool = True) -> Array:
         return jnp.where(active, _deviation(task, state, slope * unseen, is_cautious), 0)
@@ -82,6 +87,8 @@ def find_needs(task: Task, active: Array, f: Objective, state: State) -> Needs:
         awaits_slab = (state.martingale.weight == 0) & (remainder < jnp.inf)
         kept = jnp.where(awaits_slab, jnp.fmin(error / remainder, 1), 1)
         curvature, remainder, root_bend = kept * curvature, kept * remainder, kept**0.5 * root_bend
+    if problem.guess is not None:  # the plan takes no samples to be one of each arm
+        remainder = jnp.where(is_guessed, curvature.sum(), remainder)
     return Needs(
         deviation=deviation,
         importance=importance,
@@ -100,8 +107,8 @@ def find_needs(task: Task, active: Array, f: Objective, state: State) -> Needs:
 def _deviation(task: Task, state: State, slope: Array, is_cautious: bool = True) -> Array:
     """A guess at the standard deviation of each arm's slope·X."""
     level = confidence.arm_level(task.problem, confidence.region_delta(task.problem))
-    imagined = tuning.IMAGINED_IN_A_TEST if task.goal.is_decision else tuning.IMAGINED
-    return task.problem.noise.deviation(slope, state.seen, level, imagined if is_cautious else 0)
+    far_off = tuning.IMAGINED_IN_A_TEST if task.goal.is_decision else tuning.IMAGINED
+    return task.problem.noise.deviation(slope, state.seen, level, far_off if is_cautious else 0)
 
 
 def with_targets(task: Task, state: State, needs: Needs) -> Needs:
@@ -116,6 +123,7 @@ def with_targets(task: Task, state: State, needs: Needs) -> Needs:
 def linear_target(task: Task, level: Array, needs: Needs) -> Array:
     """The linear part's share of the target, as if each part could have its own ideal counts."""
     ratio, budget = needs.root_bend / needs.spread, task.problem.budget * task.schedule.costs.mean()
+    budget = budget if task.problem.purse is None else jnp.minimum(budget, task.problem.purse.limit)
     linear = 2 * needs.target / (1 + jnp.sqrt(1 + 2 * needs.target * ratio**2 / level))
     return jnp.fmax(linear, needs.spread * jnp.sqrt(2 * level / budget))
 
@@ -152,11 +160,10 @@ def forecast_run(task: Task, state: State, active: Array, needs: Needs) -> Forec
         scale = jnp.where(needs.is_idle, 0, (root / (2 * needs.target)) ** 2)
         extra = 2 * level * noise.surcharge * needs.total_reach / jnp.sqrt(variance + 1e-300)
         unlimited = jnp.where(needs.is_idle, 0, scale * size + extra * jnp.sqrt(scale))
-        if problem.max_pulls is not None:  # the scale at which that sum is max_pulls
-            root = extra + jnp.sqrt(extra**2 + 4 * size * problem.max_pulls)
-            scale = jnp.where(
-                needs.is_idle, 0, jnp.minimum(scale, (2 * problem.budget / root) ** 2)
-            )
+        if problem.has_budget:  # the scale at which that sum is the budget
+            budget = problem.budget_at(jnp.zeros(problem.n), shape)
+            root = extra + jnp.sqrt(extra**2 + 4 * size * budget)
+            scale = jnp.where(needs.is_idle, 0, jnp.minimum(scale, (2 * budget / root) ** 2))
         return scale, jnp.sqrt(variance / scale), bend / scale, unlimited
 
     shape = problem.f.per_output(shape_of, level, needs)

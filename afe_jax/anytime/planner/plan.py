@@ -11,7 +11,7 @@ import chex
 import jax.numpy as jnp
 
 from afe_jax._inputs.objective import Objective
-from afe_jax._numerics.arrays import Array, along, any_value
+from afe_jax._numerics.arrays import Array, Numeric, along, any_value
 from afe_jax._numerics.fusion import computed_once
 from afe_jax._numerics.pytree import record
 from afe_jax._numerics.sums import sums, total
@@ -37,6 +37,7 @@ class _Outlook:
     catch_up: Array  # (n,) the samples that pay an arm's arrears; negative if it is ahead
     drawn: Array  # () samples so far
     size: Array  # () of the forecast run
+    budget: Numeric  # () in samples, at that run's mix of the arms
     spent: Array  # () the cost so far, as a fraction of the forecast run's
     needed: Array  # () the fraction of that run that the slowest output needs
     blind: Array  # () without a finite forecast, a round doubles all arms alike and bets nothing
@@ -50,7 +51,7 @@ def plan(task: Task, state: State) -> State:
     size, unseen, most = sums(counts, problem.sampling.unseen(pulls), maxima=[pulls + counts])
     # The samples that the rest of the run would take, were there no budget.
     unlimited = outlook.forecast.unlimited
-    cut = jnp.where(unlimited > problem.budget, jnp.maximum(unlimited - outlook.size, 0), 0)
+    cut = jnp.where(unlimited > outlook.budget, jnp.maximum(unlimited - outlook.size, 0), 0)
     rest = jnp.minimum(jnp.maximum(outlook.needed * outlook.size + cut, size), unseen)
     progress = replace(
         state.progress,
@@ -107,7 +108,8 @@ def _look_ahead(task: Task, state: State) -> tuple[State, _Outlook]:
     forecast = forecast_run(task, state, active, needs)
     size, whole_cost = sums(forecast.counts, costs * forecast.counts)
     spent = cost / whole_cost
-    left = jnp.where(forecast.unlimited > problem.budget, (problem.budget - drawn) / size, jnp.nan)
+    budget = problem.budget_at(pulls, forecast.counts)
+    left = jnp.where(forecast.unlimited > budget, (budget - drawn) / size, jnp.nan)
 
     finish, side = task.goal.finish_line(state.split.estimate)
     aim = Aim(forecast.weight, jnp.maximum(finish, forecast.width), side)
@@ -122,7 +124,7 @@ def _look_ahead(task: Task, state: State) -> tuple[State, _Outlook]:
         catch_up = jnp.where(blind, 0, share.reshape(-1, problem.n).max(axis=0) * forecast.counts)
     return state, _Outlook(
         active=active, needs=needs, work=work, forecast=forecast, catch_up=catch_up,
-        drawn=drawn, size=size, spent=spent, needed=needed, blind=blind,
+        drawn=drawn, size=size, budget=budget, spent=spent, needed=needed, blind=blind,
     )  # fmt: skip
 
 
@@ -152,11 +154,12 @@ def _choose_counts(task: Task, state: State, outlook: _Outlook) -> Array:
         counts = pace.fill_batch(counts, unseen, reserve, schedule.min_batch)
     # A round that the reserve can serve asks for nothing, so it need not be large.
     counts = jnp.where((usual <= reserve).all(), usual, counts) if schedule.is_hosted else counts
-    if problem.max_pulls is None:
-        return counts
-    return jnp.minimum(
-        pace.fit_to_budget(counts, outlook.active, problem.budget - outlook.drawn), unseen
-    )
+    room = problem.budget - outlook.drawn
+    if problem.max_pulls is not None:
+        counts = jnp.minimum(pace.fit_to_budget(counts, outlook.active, room), unseen)
+    if problem.purse is not None:
+        counts = jnp.minimum(problem.purse.fit(pulls, counts, outlook.active, room), unseen)
+    return counts
 
 
 def _with_floors(task: Task, state: State, active: Array, wanted: Array) -> Array:
@@ -168,7 +171,8 @@ def _with_floors(task: Task, state: State, active: Array, wanted: Array) -> Arra
     wanted = jnp.where(unsure, jnp.maximum(wanted, total(wanted) / total(active)), wanted)
     if inflation is None:
         return wanted
-    first = jnp.clip(task.problem.budget / (4 * task.problem.n), 2, tuning.FIRST_BATCH)
+    budget = task.problem.budget_at(jnp.zeros_like(wanted), active)
+    first = jnp.clip(budget / (4 * task.problem.n), 2, tuning.FIRST_BATCH)
     return jnp.where(state.seen.count < 2 * first, jnp.maximum(wanted, first), wanted)
 
 
@@ -205,7 +209,7 @@ def _place_bets(
 def _status(task: Task, state: State, outlook: _Outlook, too_many: Array) -> Array:
     problem, progress, split = task.problem, state.progress, state.split
     degenerate = task.goal.may_be_degenerate(split.estimate, outlook.needs.error)
-    if not problem.sampling.is_finite and problem.max_pulls is None:
+    if not problem.sampling.is_finite and not problem.has_budget:
         # Refuse early what even a generous reading of the forecast rules out.
         hopeful = jnp.sqrt(jnp.minimum(outlook.spent, 1)) * outlook.size
         is_early = degenerate & (outlook.drawn < tuning.SAMPLES_TO_SHOW_A_SIZE * problem.n)

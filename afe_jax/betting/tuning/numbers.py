@@ -45,6 +45,7 @@ LEAST_AIM = 0.005  # of the samples so far: bets aim this far past a round that 
 CUSHION = 0.3  # and this much of jump²/σ² further, so that one jump cannot ruin every bet
 TEST_CAUTION = 1.2  # standard errors, by which the gap to tau is taken to be smaller than it looks
 TEST_AIM = 0.2  # of the samples so far: a test aims this far past its round
+SPENDING_MARGIN = 2  # standard errors of the draws that max_cost buys, so that one round spends it
 TAKE_ALL = 0.9  # a round that wants this share of the rows that are left takes them all
 EVENTS = 30  # of the size of a jump, before a forecast is trusted to refuse a run
 WIDTH = 1.12  # of a proved interval, over the normal one's, in a forecast

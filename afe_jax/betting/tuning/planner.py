@@ -38,9 +38,10 @@ def plan(
     problem, goal, schedule, cursor = method.problem, method.goal, method.schedule, state.cursor
     sampling, start, shares = problem.sampling, cursor.taken.sum(), method.shares_of_delta
     drawn, rows, z = start - state.known, method.rows_left(state), z_score(shares.max())
-    left = jnp.minimum(method.budget_left(state), rows)
+    even = schedule.costs**-0.5 / (schedule.costs**-0.5).sum()  # stands in for the chances
+    left = jnp.minimum(method.budget_left(state, even), rows)
 
-    guesses = guess(state.residuals, problem.prior)
+    guesses = guess(state.residuals, method.prior)
     arms = method.arms(state, guesses.mean)
     guessed, slopes = method.linearize(arms.means)
     estimate = jnp.ravel(state.progress.value)
@@ -64,6 +65,7 @@ def plan(
     round = replace(state.round, tickets=jnp.where(reach > 0, jnp.fmax(tickets, 1), 0))
 
     chances = draws.chances(sampling, round, cursor)
+    left = jnp.minimum(method.budget_left(state, chances), rows)
     boost = jnp.where(chances > 0, 1 / chances, 0)
     deviation = jnp.sqrt((guesses.variance(slopes) * boost[None]).sum(axis=1)) + 1e-150
     outlook = Outlook(
@@ -128,7 +130,7 @@ def _size_and_aim(
 ) -> tuple[Array, Array]:
     goal, schedule, reserve = method.goal, method.schedule, state.supply.reserve
     drawn, rows = state.cursor.taken.sum() - state.known, method.rows_left(state)
-    left = jnp.minimum(method.budget_left(state), rows)
+    left = jnp.minimum(method.budget_left(state, chances), rows)
     paid, size = pace.paid_rounds(state), method.pace.next_round(drawn, needed)
     if schedule.target_rounds is not None and not goal.is_decision:
         first, spare = jnp.minimum(pace.FIRST_ROUND, needed), numbers.LAST_SPARE * (drawn + needed)
