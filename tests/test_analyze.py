@@ -72,6 +72,8 @@ def test_numbers_get_the_delta_method():
         ([50, 3, 20], [1, 2, 1], {}, "outside its declared range"),
         ([50, 3, 20], [1, np.nan, 1], {}, "finite"),
         ([50, 3], [1, 1, 1], {}, "one per arm"),
+        (TESTS, PASSES, {}, "Arm 'pump' has the value 47"),
+        (100, 0.9, {}, r"shape \(1,\) for one arm"),
         (TESTS, {"pump": 1, "seal": 1}, {}, "lacks valve"),
         ([50, 4, 20], [1, 0.5, 1], {"variance": [0, 0.1]}, "an entry for each arm"),
         (4, [1, 0.5, 1], {"variance": [0, 0.1, 0], "guarantee": "bootstrap"}, "too small"),
@@ -80,6 +82,14 @@ def test_numbers_get_the_delta_method():
 def test_bad_figures_are_refused(count, mean, options, message):
     with pytest.raises(ValueError, match=message):
         afe.analyze_summary(jnp.prod, count, mean, COIN, **options)
+
+
+def test_other_words_are_refused_with_a_remedy():
+    rows = sheet()
+    words = rows.passed.map({True: "pass", False: "fail"})
+    with pytest.raises(TypeError, match='values == "pass"'):
+        afe.analyze(jnp.prod, words, rows.part)
+    assert afe.analyze(jnp.prod, words == "pass", rows.part, side="lower").ok
 
 
 @pytest.mark.end_to_end

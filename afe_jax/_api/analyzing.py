@@ -11,6 +11,7 @@ import numpy as np
 
 from afe_jax._caveats import Caveat
 from afe_jax._inputs import cells, checks, columns, keys, labels
+from afe_jax._inputs.arms import arm_at
 from afe_jax._inputs.frames import is_tally
 from afe_jax._inputs.layout import SCALAR, Layout
 from afe_jax._inputs.objective import Function, bind
@@ -34,6 +35,7 @@ from afe_jax.noise.base import as_noise, for_arms
 from afe_jax.oracles import Batch, Population
 from afe_jax.result import Result, Status, warn_on_fault
 
+_OPTIONS = ("delta", "side", "tau", "args", "bounds", "seed", "guarantee")
 _PROBES = 32  # points at which an arm with no samples must leave f as it is
 _ROUNDING = 0.005  # of a traced mean, as a share of the range
 
@@ -70,7 +72,11 @@ def analyze(
     >>> round(float(result.value), 2), result.pulls.tolist()
     (-2.0, [40, 40])
     """
-    table = Population(values, arms, _guess_noise(values) if noise is None else noise)
+    try:
+        table = Population(values, arms, _guess_noise(values) if noise is None else noise)
+    except TypeError as error:
+        error.add_note('For words, give values == "pass", or noise=afe.noise.Categorical(names).')
+        raise
     options = {name: value for name, value in locals().items() if name in _OPTIONS}
     settings = Settings(f, table.n, table.sample_layout(), table.noise, table.labels, **options)
     rows = table._by_arm()
@@ -136,9 +142,6 @@ def analyze_summary(
     return _analyze(settings, np.asarray(count), read, is_assumed=variance is None)
 
 
-_OPTIONS = ("delta", "side", "tau", "args", "bounds", "seed", "guarantee")
-
-
 def _guess_noise(values: object) -> Noise:
     table = columns.as_columns("values", values)
     parts = map(np.asarray, table.values() if isinstance(table, dict) else [table])
@@ -174,8 +177,8 @@ def _as_table(
         or n not in (None, *min(lengths))
     ):
         raise ValueError(
-            f"{name} must have an entry for each arm, of {sample.describe()}, but has "
-            f"{Layout.of(parts).describe()}."
+            f"{name} must have an entry for each arm, so {sample.describe((n or 1,))}"
+            f"{'' if n else ' for one arm'}, but has {Layout.of(parts).describe()}."
         )
     return sample.flatten(parts, lengths.pop()), sample
 
@@ -192,15 +195,16 @@ def _analyze(settings: Settings, count: np.ndarray, read: Any, is_assumed: bool 
     if not count.any():
         raise ValueError("There are no samples. Check what was read or filtered.")
     method = _method(settings, np.maximum(count, 1), guarantee or "normal")
-    problem, kept, each = method.problem, np.flatnonzero(count), None
+    problem, kept, each, names = method.problem, np.flatnonzero(count), None, settings.names
+    arms = [arm_at(arm, names) for arm in kept.tolist()]
     if problem.noise.limits() is not None and (problem.sample.is_scalar or problem.sample.classes):
         try:
-            each = [read(updated(problem, guarantee="bootstrap"), arm) for arm in kept]
+            each = [read(updated(problem, guarantee="bootstrap"), arm) for arm in arms]
         except summaries.BrokenAssumption:
             if is_assumed and guarantee is None:
                 raise
     are_classes = each is not None and count.max() < fixed_counts.MOST_DEALT
-    table = summaries.to_table(each or [read(problem, arm) for arm in kept])
+    table = summaries.to_table(each or [read(problem, arm) for arm in arms])
     batch = summaries.as_moments(summaries.from_table(table, problem.sample))
     if kept.size < count.size:
         settings = _without_empty_arms(settings, count > 0, problem.units.as_samples(batch.mean))
@@ -212,6 +216,8 @@ def _analyze(settings: Settings, count: np.ndarray, read: Any, is_assumed: bool 
     if kept.size < count.size:
         result = _with_empty_arms(result, count > 0)
         result = result if problem.f.structure.ratio else with_caveats(result, Caveat.SEARCH)
+    assert result.diagnosis is not None
+    result = replace(result, diagnosis=replace(result.diagnosis, names=names))
     warn_on_fault(result)
     return result
 

@@ -56,7 +56,7 @@ def _as_column(name: str, column: Any) -> np.ndarray:
     else:
         missing = array != array
     refuse_rows(name, missing, "missing", "Drop those rows or fill them in.", row_names(column))
-    if array.dtype.kind in "OT" and all(isinstance(item, str) for item in array):
+    if array.dtype.kind in "OT" and all(issubclass(kind, str) for kind in {*map(type, array)}):
         return np.array(array.tolist(), str)  # sorts many times faster
     return array
 

@@ -110,7 +110,8 @@ def _as_table(
     leaves = [
         _as_values(_name_of(name), x, arms, rows) for name, x in zip(names, leaves, strict=True)
     ]
-    layout = Layout(treedef, tuple(leaf.shape[1:] for leaf in leaves), columns.is_sorted(values))
+    is_sorted = not isinstance(values, dict) or columns.is_sorted(dict.fromkeys(values))
+    layout = Layout(treedef, tuple(leaf.shape[1:] for leaf in leaves), is_sorted)
     check_size(1, layout)
     layout = in_order("values", values, layout)[1]
     return np.asarray(layout.join(leaves, (rows,))), layout

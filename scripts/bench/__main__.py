@@ -31,6 +31,7 @@ BENCHMARKS = {
         replays.bootstrap_growth,
         scale.growth,
         scale.growth_of_vectors,
+        scale.long_tables,
         scale.many_arms,
         scale.many_instances,
         scale.many_samples,

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import afe_jax as afe
 from scripts import problems
@@ -69,6 +70,19 @@ def compare_sizes(name: str, calls: list[tuple[Callable[..., Any], tuple[Any, ..
         Row(f"10× the {name}, {what}", f"{a:.3g} to {b:.3g} {unit}", b / a, "×")
         for what, unit, (a, b) in [("time per round", "ms", times), ("memory", "MB", megabytes)]
     ]
+
+
+def long_tables() -> list[Row]:
+    """From a column of part names and one of booleans, to the bootstrap's interval."""
+    rng, parts = np.random.default_rng(0), [f"part {number}" for number in range(16)]
+    runs = []
+    for rows in (100_000, 1_000_000):
+        table = pd.DataFrame({"part": rng.choice(parts, rows), "passed": rng.random(rows) < 0.99})
+        runs.append(partial(afe.analyze, jnp.prod, table.passed, table.part))
+        runs[-1]()
+    short, long = median_seconds(*runs)
+    name = "10× the rows of `afe.analyze`: 100,000 to a million"
+    return [Row(name, f"{short:.2f} to {long:.2f} s", long / short, "×")]
 
 
 def many_arms() -> list[Row]:

@@ -12,6 +12,7 @@ from scripts.examples import (
     flights,
     integration,
     lih_groups,
+    pass_at_k,
 )
 from scripts.problems import lih_terms
 from tests.support import holds
@@ -82,6 +83,12 @@ def test_lih_groups():
     assert result.ok and result.certified and result.total_pulls < 1e7
     for name, truth in {"energy": -7.880982, "two-electron moves": moves}.items():
         assert result.low[name] <= truth <= result.high[name]
+
+
+def test_pass_at_k():
+    result, truth = pass_at_k.main(), np.mean(1 - (1 - pass_at_k.RATES) ** 5)
+    assert result.ok and result.method == "bootstrap" and result.total_pulls == 1200
+    assert holds(result, truth) and result.high - result.low < 0.15
 
 
 def test_job_table(capsys):
