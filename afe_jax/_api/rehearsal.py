@@ -80,7 +80,7 @@ def _misses_too_often(trial: Trial) -> bool:
 def _cells(trial: Trial) -> list[str]:
     row, mark = trial.row, "*" * _misses_too_often(trial)
     return [
-        *(str(_plain(setting)) for setting in trial.settings.values()),
+        *(f"{x:g}" if isinstance(x, float) else str(_plain(x)) for x in trial.settings.values()),
         f"{mark}{trial.missed:.1%} ± {_error(trial.missed, trial):.1%}",
         f"{row.missed_low:.1%}",
         f"{row.missed_high:.1%}",

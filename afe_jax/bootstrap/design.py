@@ -97,11 +97,13 @@ def share_out(problem: Problem, costs: Array, tally: Array, importance: Array) -
 
     if problem.uniform:
         return jnp.full(importance.shape, 1 / problem.n)
-    if problem.rule is not None:
-        return each_replay(by_rule)(guess_chances(tally), over_classes(tally)[0])
-    best = (importance + 1e-300) / jnp.sqrt(costs)[:, None]
-    shares = best / _over_arms(best) + tuning.EVEN_SHARE * even_shares(costs)
-    return shares / (1 + tuning.EVEN_SHARE)
+    if problem.rule is None:
+        best = (importance + 1e-300) / jnp.sqrt(costs)[:, None]
+    else:
+        best = each_replay(by_rule)(guess_chances(tally), over_classes(tally)[0])
+    # An arm that is starved for looking quiet biases f by more than replays can show.
+    floor = tuning.EVEN_SHARE * (not isinstance(problem.rule, Weights))
+    return (best / _over_arms(best) + floor * even_shares(costs)) / (1 + floor)
 
 
 def even_shares(costs: Array) -> Array:

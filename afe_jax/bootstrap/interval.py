@@ -5,6 +5,7 @@ when, which, what?" (2000). docs/derivation.md has the method.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,11 @@ from afe_jax.bootstrap.tables import over_classes, smoothed
 Replay = Callable[[Array, Array], Array]  # a key and (k, n, replays) chances, to tallies
 
 
+class Replays(NamedTuple):
+    replay: Replay
+    chunks: int
+
+
 def find(
     problem: Problem, seen: Moments, replay: Replay | None, tails: Array, key: Array
 ) -> tuple[Array, ...]:
@@ -36,6 +42,12 @@ def find(
     def draw_again(key: Array, chances: Array) -> Array:
         return samplers.multinomial(key, seen.count[:, None] + 0 * chances[0], chances)
 
+    # With fixed counts a replay is cheap, so a small table gets more, for steadier ends.
+    chunks = np.clip(tuning.FIXED_CELLS // tally.size, *tuning.CHUNKS)
+    replays = (
+        Replays(draw_again, int(chunks)) if replay is None else Replays(replay, tuning.CHUNKS[0])
+    )
+
     def one_path(task: tuple[Array, Array]) -> tuple[Array, Array]:
         number, imagined = task
         output = problem.f if outputs.is_scalar else problem.f.output(number // 2)
@@ -47,7 +59,7 @@ def find(
             )
 
         own_key = samplers.fold_in(key, number)
-        return _along_path(f, replay or draw_again, tally, imagined, tails, own_key)
+        return _along_path(f, replays, tally, imagined, tails, own_key)
 
     imagined = tuning.FEW_IMAGINED, np.clip(tuning.IMAGINED / problem.n, *tuning.IMAGINED_RANGE)
     tasks = np.arange(2 * outputs.size), np.tile(imagined, outputs.size)
@@ -58,16 +70,20 @@ def find(
         low, high = low - 1e-13 * jnp.abs(low), high + 1e-13 * jnp.abs(high)
     if replay is None and problem.f.structure.affine:  # there is no bias to correct
         value = jnp.ravel(problem.f(seen.mean))
-    low, high = jnp.where(jnp.isnan(value), jnp.inf * SIDES[:, None], jnp.stack([low, high]))
+    low, high = jnp.where(
+        jnp.isfinite(value)[None], jnp.stack([low, high]), jnp.inf * SIDES[:, None]
+    )
     return tuple(x.reshape(outputs.shape) for x in (jnp.clip(value, low, high), low, high))
 
 
 def _along_path(
-    f: Function, replay: Replay, tally: Array, imagined: Array, tails: Array, key: Array
+    f: Function, replays: Replays, tally: Array, imagined: Array, tails: Array, key: Array
 ) -> tuple[Array, Array]:
     """The candidate under which the data are the median, and two ends that miss by `tails`."""
     points, values, extremes = path.walk(f, smoothed(tally, imagined), over_classes(tally))
-    tallies, statistics, orders, drawn_at = _replay_along(f, replay, tally, points, values, key)
+    observed, tallies, statistics, orders, drawn_at = _replay_along(
+        f, replays, tally, points, values, key
+    )
 
     # A replay's likelihood is the product of its samples' chances, whatever the design was. So it
     # serves every point, weighted against the mixture of points that the replays came from.
@@ -92,20 +108,23 @@ def _along_path(
         return side * jnp.fmin(jnp.maximum(inside, jnp.where(kept < out, between, beyond)), jnp.inf)
 
     turned = jnp.stack([values[::-1], values]), jnp.stack([as_high[::-1], as_low])
-    return _crossing(values, balance), jax.vmap(end)(SIDES, *turned, tails, extremes)
+    value = _crossing(values, balance)  # which may be where f is infinite
+    value = jnp.where(jnp.isfinite(value + observed), value, observed)
+    return value, jax.vmap(end)(SIDES, *turned, tails, extremes)
 
 
 def _replay_along(
-    f: Function, replay: Replay, tally: Array, points: Array, values: Array, key: Array
+    f: Function, replays: Replays, tally: Array, points: Array, values: Array, key: Array
 ) -> tuple[Array, ...]:
-    """Each replay's tallies, statistic and order against the data's, and the replays at each point.
+    """The data's statistic, each replay's tallies, statistic and order, and each point's replays.
 
     The first chunk are scouts. The others go to the stretch where the statistic passed the data's.
     """
     steps, middle = path.step_sizes(tally.shape), len(points) // 2
     places = np.cumsum(np.concatenate([[0], steps[::-1], steps]))
+    step = jnp.nan_to_num(jnp.abs(values[middle + 1] - values[middle]), posinf=0)  # f's scale
     borders = (places[1:] + places[:-1]) / 2
-    chunk, chunks = tuning.CHUNK, tuning.REPLAYS // tuning.CHUNK
+    chunk, (replay, chunks) = tuning.CHUNK, replays
 
     def play(stretch: Array, number: Array) -> tuple[Array, tuple[Array, ...]]:
         way = (np.arange(chunk) + (number - 0.5) / chunks) / chunk
@@ -114,7 +133,7 @@ def _replay_along(
         tallies = replay(samplers.fold_in(key, number), jnp.moveaxis(points, 0, -1)[..., at])
         statistics = tables.each_replay(f)(smoothed(jnp.dstack([tally, tallies]), tuning.SMOOTHING))
         observed, statistics = statistics[0], statistics[1:]
-        tie = 1e-14 * jnp.abs(observed) + 1e-9 * jnp.abs(values[middle + 1] - values[middle])
+        tie = 1e-14 * jnp.abs(observed) + 1e-9 * step
         # Where f is undefined, a replay is taken to be as extreme as its point is.
         gap = jnp.where(jnp.isnan(statistics), jnp.inf * (at - middle + 0.5), statistics - observed)
         orders = (gap > tie) * 1.0 - (gap < -tie)
@@ -122,16 +141,15 @@ def _replay_along(
         final = jnp.where(orders <= 0, place, 0).max()
         found = jnp.stack([jnp.minimum(first, final), jnp.maximum(first, final)])
         found = jnp.clip(found + tuning.MARGIN * SIDES, 0, places[-1])
-        return jnp.where(number == 0, found, stretch), (
-            jnp.moveaxis(tallies, -1, 0),
-            statistics,
-            orders,
-        )
+        played = observed, jnp.moveaxis(tallies, -1, 0), statistics, orders
+        return jnp.where(number == 0, found, stretch), played
 
-    (low, high), each = jax.lax.scan(play, jnp.array([0, places[-1]]), np.arange(chunks + 1))
-    below = jnp.round(tuning.REPLAYS * jnp.clip((borders - low) / (high - low), 0, 1))
-    drawn_at = jnp.diff(below, prepend=0, append=tuning.REPLAYS)
-    return *(x[1:].reshape(-1, *x.shape[2:]) for x in each), drawn_at
+    (low, high), (observed, *each) = jax.lax.scan(
+        play, jnp.array([0, places[-1]]), np.arange(chunks + 1)
+    )
+    below = jnp.round(chunk * chunks * jnp.clip((borders - low) / (high - low), 0, 1))
+    drawn_at = jnp.diff(below, prepend=0, append=chunk * chunks)
+    return observed[0], *(x[1:].reshape(-1, *x.shape[2:]) for x in each), drawn_at
 
 
 def _crossing(values: Array, balance: Array) -> Array:

@@ -131,7 +131,8 @@ class Bootstrap(Algorithm):
 
     @property
     def _is_adaptive(self) -> bool:
-        return not (self.problem.uniform or isinstance(self.problem.rule, Weights))
+        problem = self.problem
+        return not (problem.uniform or isinstance(problem.rule, Weights) or problem.n == 1)
 
     def _is_spent(self, state: State) -> Array:
         counts = state.seen.count

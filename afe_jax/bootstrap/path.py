@@ -50,7 +50,7 @@ def walk(f: Function, start: Array, counts: Array) -> Path:
     """
     error = 0.5 / jnp.sqrt(jnp.maximum(counts, 0.25))  # of √chance
     steps = step_sizes(start.shape)
-    settling = tuning.FIRST_STEP * tuning.SETTLING ** np.arange(tuning.SETTLING_STEPS)
+    settling = 2 * tuning.FIRST_STEP * tuning.SETTLING ** np.arange(tuning.SETTLING_STEPS)
     entries = np.arange(start.size, dtype=np.uint64).reshape(start.shape)
 
     def step(side: Array, walker: _Walker, index: Array, size: Array) -> tuple[_Walker, Array]:
@@ -59,35 +59,39 @@ def walk(f: Function, start: Array, counts: Array) -> Path:
         # Where f is flat, as beyond a clip, look around at random until there is a slope to follow.
         is_lost = (index > 0) & ~walker.heading.any()
         turn = tuning.PROBE * (2 * to_uniform(word(index.astype(np.uint64), entries)) - 1)
-        here = jnp.where(walker.chances < 1e-30, 0, walker.chances)
-        value, slope = jax.value_and_grad(f)(
-            jnp.where(is_lost, _moved(root, turn * error, 0), here)
-        )
+        here = jnp.where(is_lost, _moved(root, turn * error, 0), walker.chances)
+        value, slope = jax.value_and_grad(f)(here)
+        # A chance at its floor stands for 0, which may be the truth, if f is defined there.
+        at_floor = root < 2 * least
+        exact = f(normalized(walker.chances * ~at_floor))
         slope = side * root * centered(slope, walker.chances) * error
-        slope = _unit(jnp.where((root < 2 * least) & (slope < 0), 0, slope))
+        slope = _unit(jnp.where(at_floor & (slope < 0), 0, slope))
         heading = tuning.MOMENTUM * walker.heading + slope
         energy = tuning.ENERGY_DECAY * walker.energy + slope**2
         move = jnp.where(is_settling, heading / jnp.sqrt(energy + 1e-300), _unit(heading))
         chances = _moved(root, size * error * move.clip(-1, 1), jnp.minimum(least, root))
         points = walker.points.at[index + 1].set(chances, mode="drop")
-        return _Walker(chances, heading, energy, points), (value, is_lost)
+        return _Walker(chances, heading, energy, points), jnp.where(jnp.isnan(exact), value, exact)
 
     def half(side: Array) -> tuple[Array, Array]:
         first = _Walker(start, 0 * start, 0 * start, start[None].repeat(len(steps) + 1, 0))
         sizes = np.concatenate([steps, settling])
-        last, (values, was_lost) = jax.lax.scan(
+        last, values = jax.lax.scan(
             lambda walker, x: step(side, walker, *x), first, (np.arange(len(sizes)), sizes)
         )
-        return last.points, side * jnp.where(was_lost, values[0], values)
+        return last.points, side * values
 
     points, rises = jax.vmap(half)(SIDES)
     on_path, beyond = rises[:, : len(steps) + 1], rises[:, len(steps) :]
     values = jnp.concatenate([-on_path[0, :0:-1], on_path[1]])
     finite = jnp.where(jnp.isfinite(values), values, jnp.nan)
+    beyond = jnp.where(jnp.isnan(beyond[:, :1]), jnp.inf, beyond)  # f is undefined at the end
     best, doubt = jnp.nanmax(beyond, axis=1), jnp.ptp(beyond[:, -len(settling) // 10 :], axis=1)
     span = jnp.nanmax(finite) - jnp.nanmin(finite)
-    is_settled = best - jnp.nanmax(on_path, axis=1) <= tuning.SETTLED * span
-    extremes = SIDES * jnp.where(is_settled, best + jnp.nan_to_num(doubt), jnp.inf)
+    # At an extreme the steps overshoot, so f falls now and then. If it never does, there is more.
+    only_rises = (jnp.diff(beyond[:, 30:50]) > 0).all(axis=1)
+    goes_on = only_rises & (best - jnp.nanmax(on_path, axis=1) > tuning.SETTLED * span)
+    extremes = SIDES * jnp.where(goes_on, jnp.inf, best + jnp.nan_to_num(doubt))
     return Path(jnp.concatenate([points[0, :0:-1], points[1]]), values, extremes)
 
 

@@ -19,11 +19,12 @@ FEW_IMAGINED = 0.002  # samples in each arm, at the start of the first path
 IMAGINED, IMAGINED_RANGE = 8, (0.4, 2)  # the same for the second path: in all, and in each arm
 SETTLING, SETTLING_STEPS = 0.89, 200  # each step over the one before, on the way to an extreme
 ENERGY_DECAY = 0.7  # of the squared slopes that scale those steps
-SETTLED = 0.05  # of f's range on the path: if settling gains more, f has no extreme near there
+SETTLED = 0.05  # of f's range on the path: a rise beyond it by less is taken to have ended
 
 # The replays
 SMOOTHING = 0.5  # imagined samples in each arm, which keep the statistic finite
-REPLAYS, CHUNK = 384, 64  # in all, and at once. Thousands of solves at once can deadlock jaxlib.
+CHUNK = 64  # replays at once, as thousands of solves at once can deadlock jaxlib
+CHUNKS, FIXED_CELLS = (6, 48), 768  # the fewest and most; with fixed counts, this ÷ arms × classes
 MARGIN = 2.0  # by which the replays go past where the scouts saw the statistic cross
 
 # The rounds
@@ -40,4 +41,4 @@ def _stride(drawn: Array, total: Array) -> Array:
 
 
 ESTIMATE_PACE = Pace(approach=0.7, stride=_stride, near=0.5, overshoot=0.04, least=0.06)
-TEST_PACE = Pace(approach=0.6, stride=lambda drawn, _: 3 * drawn, least=0.5)  # each look costs δ
+TEST_PACE = Pace(approach=0.6, stride=lambda drawn, _: 2 * drawn, least=0.4)  # each look costs δ

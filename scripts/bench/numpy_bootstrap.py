@@ -88,7 +88,7 @@ class Bootstrap:
         found = np.where(orders >= 0, at, index[-1]).min(1), np.where(orders <= 0, at, 0).max(1)
         margin = tuning.MARGIN / tuning.FIRST_STEP
         stretch = np.minimum(*found) - margin, np.maximum(*found) + margin
-        at, orders, hits, trials = replay(*stretch, tuning.REPLAYS)
+        at, orders, hits, trials = replay(*stretch, tuning.CHUNK * tuning.CHUNKS[0])
         logs = hits @ np.log(points).mT + (trials - hits) @ np.log1p(-points).mT
         likelihoods = np.exp(logs - logs.max(axis=2, keepdims=True))
         drawn_at = np.array([np.bincount(row, minlength=index.size) for row in at])
