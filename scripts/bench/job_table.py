@@ -57,15 +57,17 @@ def print_jobs(most_rows: int | None) -> None:
 
 
 def print_rounds(targets: Sequence[int]) -> None:
-    print_table_row(["job", "default", *(f"{count} rounds" for count in targets)], is_header=True)
-    for name, job, goal in [
-        ("strata, ε = 2e-4", problems.strata(), {"epsilon": 2e-4}),
-        ("F1, ε = 0.02, δ = 0.05", jobs.classifier("F1"), {"epsilon": 0.02, "delta": 0.05}),
+    titles = ["1 round from true guesses", *(f"{count} rounds" for count in targets)]
+    print_table_row(["job", "default", *titles], is_header=True)
+    strata, f1 = problems.strata(), jobs.classifier("F1")
+    for name, job, means, goal in [
+        ("strata, ε = 2e-4", strata, strata.oracle.means, {"epsilon": 2e-4}),
+        ("F1, ε = 0.02, δ = 0.05", f1, f1.means, {"epsilon": 0.02, "delta": 0.05}),
     ]:
         usual = repeat(job, 200, **goal)
         cells = [name, f"{usual.rounds.mean():.1f} rounds"]
-        for count in targets:
-            result = repeat(job, 200, target_rounds=count, **goal)
+        for count, guess in [(1, means), *((count, None) for count in targets)]:
+            result = repeat(job, 200, target_rounds=count, guess=guess, **goal)
             price = result.total_pulls.mean() / usual.total_pulls.mean()
             cells.append(f"{price:.2f}× ({np.mean(result.rounds <= count):.0%})")
         print_table_row(cells)
