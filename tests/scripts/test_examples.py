@@ -13,6 +13,7 @@ from scripts.examples import (
     integration,
     lih_groups,
     pass_at_k,
+    reliability,
 )
 from scripts.problems import lih_terms
 from tests.support import holds
@@ -45,6 +46,12 @@ def test_failure_rate():
         assert all(r.decision == -1 and r.certified and holds(r, truth) for r in results.values())
     adaptive, uniform = np.sum([[r.total_pulls for r in results.values()] for results in runs], 0)
     assert uniform > 1.5 * adaptive
+
+
+def test_reliability():
+    result, truth = reliability.main(), reliability.plant(list(reliability.TRUTH.values()))
+    assert result.ok and result.rounds == 1 and truth - 0.04 < result.low < truth
+    assert 4980 < result.pulls @ np.array(list(reliability.COSTS.values())) <= 5000
 
 
 def test_integration():
@@ -96,4 +103,5 @@ def test_job_table(capsys):
     printed = capsys.readouterr().out.replace(",", "")
     assert 2040 < int(re.search(r"anytime \| (\d+)", printed)[1]) < 13_000
     prices = re.findall(r"([\d.]+)× \((\d+)%", printed)
-    assert len(prices) == 2 and all(float(x) < 1.3 and int(share) >= 90 for x, share in prices)
+    assert len(prices) == 4 and all(int(share) >= 90 for _, share in prices)
+    assert all(float(x) < cap for (x, _), cap in zip(prices, [2.2, 1.3] * 2, strict=True))
