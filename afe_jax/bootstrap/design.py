@@ -13,7 +13,7 @@ import numpy as np
 
 from afe_jax._numerics import samplers
 from afe_jax._numerics.allocation import whole_shares
-from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.arrays import Array, along
 from afe_jax._numerics.lockstep import any_instance
 from afe_jax._numerics.pytree import record
 from afe_jax._problem.allocation import Weights
@@ -57,9 +57,11 @@ class Design:
         return Design(length=index + 1, rounds=rounds)
 
 
-def guess_chances(tally: Array) -> Array:
-    """Each arm's chances, shrunk toward those of all the arms."""
+def guess_chances(problem: Problem, tally: Array) -> Array:
+    """Each arm's chances, shrunk toward the user's guess, or else toward those of all the arms."""
     pooled = smoothed(tally.sum(axis=1, keepdims=True), 2)
+    if problem.guess is not None:
+        pooled = along(tables.chances_of(problem, problem.guess), tally)
     return smoothed(tally + tuning.POOLED_WEIGHT * pooled, 1)
 
 
@@ -68,7 +70,7 @@ def weigh_arms(problem: Problem, tally: Array, emphasis: Array) -> Array:
 
     So an arm that may matter is not starved because it does not matter at the guess itself.
     """
-    guess, rng = guess_chances(tally), np.random.default_rng(0)
+    guess, rng = guess_chances(problem, tally), np.random.default_rng(0)
     turns = rng.normal(size=(tuning.BLUR_POINTS // 2, *tally.shape[:2], 1)) * tuning.BLUR
     # With random signs, one gradient of a sum of the outputs stands for all of theirs.
     signs = rng.choice([-1.0, 1.0], (tuning.BLUR_POINTS, emphasis.size))
@@ -100,7 +102,7 @@ def share_out(problem: Problem, costs: Array, tally: Array, importance: Array) -
     if problem.rule is None:
         best = (importance + 1e-300) / jnp.sqrt(costs)[:, None]
     else:
-        best = each_replay(by_rule)(guess_chances(tally), over_classes(tally)[0])
+        best = each_replay(by_rule)(guess_chances(problem, tally), over_classes(tally)[0])
     # An arm that is starved for looking quiet biases f by more than replays can show.
     floor = tuning.EVEN_SHARE * (not isinstance(problem.rule, Weights))
     return (best / _over_arms(best) + floor * even_shares(costs)) / (1 + floor)

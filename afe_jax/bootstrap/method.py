@@ -18,6 +18,7 @@ from afe_jax._problem.algorithm import Algorithm, unless_stopped
 from afe_jax._problem.allocation import Weights
 from afe_jax._problem.batches import find_fault
 from afe_jax._problem.goal import Goal, Unrounded
+from afe_jax._problem.guess import imagined
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.progress import Progress, first_status
 from afe_jax._problem.schedule import Schedule, Supply
@@ -70,21 +71,31 @@ class Bootstrap(Algorithm):
     def plan(self, state: State) -> State:
         problem, progress, counts = self.problem, state.progress, state.seen.count
         tally, drawn = tables.tally_of(problem, state.seen), counts.sum()
+        if problem.guess is not None:
+            guessed = imagined(problem).count[None] * tables.chances_of(problem, problem.guess)
+            tally = jnp.where(drawn > 0, tally, guessed)
         emphasis, importance, shares, needed = self._look_ahead(state, tally)
-        left = jnp.minimum(problem.budget - drawn, problem.sampling.unseen(counts).sum())
+        if self._is_adaptive and problem.guess is None:
+            shares = jnp.where(drawn > 0, shares, designs.even_shares(self.schedule.costs))
+        unseen, purse = problem.sampling.unseen(counts), problem.purse
+        left = room = jnp.minimum(problem.budget - drawn, unseen.sum())
+        if purse is not None:  # the rest of the run makes up the arms that are behind their shares
+            behind = problem.budget_at(counts, shares[:, 0]) * shares[:, 0] - counts
+            left = jnp.minimum(room, purse.buys(counts, behind.clip(1e-9, unseen)))
         needed = jnp.where(self.goal.budget_only, left, needed)
         size = self._size(state, drawn, needed, left)
 
         # The rule shares out all but a first sample of each arm. Earlier data is taken as it is.
         lacking, reserve = 1.0 * (counts == 0), state.supply.reserve
-        lacking *= jnp.cumsum(lacking) <= left
+        lacking *= jnp.cumsum(lacking) <= room
         size = jnp.where(reserve.any(), 0, jnp.maximum(size - lacking.sum(), 0))
         aim = drawn + jnp.clip(needed, size, left)
         round = Round(size=size, aim=aim, emphasis=emphasis, extra=counts)
-        if self._is_adaptive:
-            shares = jnp.where(drawn > 0, shares, designs.even_shares(self.schedule.costs))
         ruled = designs.top_up(problem, shares, (counts + lacking)[:, None], round)[:, 0]
-        request = jnp.where(reserve.any(), reserve, ruled + lacking)
+        request = ruled + lacking
+        if purse is not None:
+            request = jnp.minimum(purse.fit(counts, request, lacking, room), unseen)
+        request = jnp.where(reserve.any(), reserve, request)
         round = replace(round, extra=jnp.where(progress.rounds > 0, -ruled, 0))
 
         total = drawn + request.sum()
@@ -119,7 +130,8 @@ class Bootstrap(Algorithm):
 
     def judge(self, state: State) -> State:
         is_exact = (self.problem.sampling.unseen(state.seen.count) == 0).all()
-        progress = self.judged(state.progress, Unrounded(), is_exact, self._is_spent(state))
+        spent, half_width = self._is_spent(state), self._half_width(state.progress)
+        progress = self.judged(state.progress, Unrounded(), is_exact, spent, half_width)
         return replace(state, progress=progress)
 
     def caveats(self, state: State) -> Array:
@@ -135,11 +147,17 @@ class Bootstrap(Algorithm):
         return not (problem.uniform or isinstance(problem.rule, Weights) or problem.n == 1)
 
     def _is_spent(self, state: State) -> Array:
-        counts = state.seen.count
-        is_spent = (counts.sum() >= self.problem.budget) | ~self.problem.sampling.unseen(
-            counts
-        ).any()
+        problem, counts = self.problem, state.seen.count
+        is_open = problem.sampling.unseen(counts) > 0
+        is_spent = (counts.sum() >= problem.budget) | ~is_open.any()
+        is_spent |= problem.is_out_of_money(counts, is_open)
         return is_spent & ~state.supply.reserve.any()
+
+    def _half_width(self, progress: Progress) -> Array:
+        """To the end that was asked for, unless the value is stuck there, at f's own limit."""
+        ends = jnp.stack([progress.value - progress.low, progress.high - progress.value])
+        own, mean = ends[int(self.side == "upper")], ends.mean(axis=0)
+        return mean if self.side == "both" else jnp.where(own > 1e-3 * mean, own, mean)
 
     def _tails(self, look: Array, is_last: Array | bool) -> Array:
         """Each end's chance of a miss. A test's looks share δ, and the last takes what is left."""
@@ -161,11 +179,10 @@ class Bootstrap(Algorithm):
     def _look_ahead(self, state: State, tally: Array) -> tuple[Array, ...]:
         """The outputs' emphasis, the arms' importance and shares, and the samples still needed."""
         problem, progress, counts = self.problem, state.progress, state.seen.count
-        guess, drawn = designs.guess_chances(tally), counts.sum()
+        guess, drawn = designs.guess_chances(problem, tally), counts.sum()
         z = z_score(self._tails(progress.rounds + 1, False).max())
         value = jnp.where(drawn > 0, progress.value, problem.f(tables.means_of(problem, guess)))
-        ends = jnp.stack([value - progress.low, progress.high - value])
-        half_width = ends.mean(axis=0) if self.side == "both" else ends[int(self.side == "upper")]
+        half_width = self._half_width(replace(progress, value=value))
         error = jnp.where(half_width < jnp.inf, half_width / z, 0)
         target = jnp.fmax(jnp.ravel(self.goal.target(value, error)), 1e-100)
 

@@ -59,6 +59,14 @@ def tally_of(problem: Problem, seen: Moments) -> Array:
     return jnp.stack([passes, seen.count - passes])
 
 
+def chances_of(problem: Problem, means: Array) -> Array:
+    if not problem.sample.is_scalar:
+        return normalized(means.T)
+    low, high = problem.noise.limits() or ()
+    top = jnp.where(high > low, (means - low) / (high - low), 0)
+    return jnp.stack([top, 1 - top])
+
+
 def means_of(problem: Problem, chances: Array) -> Array:
     """μ, in flat form."""
     if not problem.sample.is_scalar:

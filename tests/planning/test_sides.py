@@ -113,9 +113,12 @@ def test_a_study_does_not_take_its_open_end_for_a_lack_of_an_interval(monkeypatc
 
 
 @pytest.mark.end_to_end
-@pytest.mark.parametrize("guarantee", ["proved", "normal"])
+@pytest.mark.parametrize("guarantee", ["proved", "normal", "bootstrap"])
 def test_a_few_failures_do_not_end_a_run_at_a_bound_of_0(guarantee):
     goal = {"epsilon": 0.01, "side": "lower", "guarantee": guarantee}
     rare = afe.oracles.Bernoulli([0.03])
     result = over_keys(lambda key: afe.estimate(jnp.sum, rare, key=key, **goal))(keys(100))
-    assert result.ok.all() and np.mean(result.low > 0.005) > 0.9
+    # One pass in 100 meets the bootstrap's goal, as its bound is then just above 0.
+    assert (
+        result.ok.all() and np.mean(result.low > (0 if guarantee == "bootstrap" else 0.005)) > 0.9
+    )
