@@ -134,7 +134,8 @@ class Algorithm(Node, ABC):
         )
         distance = jnp.maximum(high - value if is_upper else value - low, 0)
         width = 2 * (distance if half_width is None else half_width)
-        width += self.goal.budget_only * (1 + abs(value))  # even a width of 0 does not end that run
+        # Even a width of 0 does not end a run to a budget.
+        width = jnp.where(self.goal.budget_only, width + 1 + jnp.abs(value), width)
         mirror = {"low": high - width} if is_upper else {"high": low + width}
         judged = self.goal.judge(replace(progress, **mirror), rounding, exact, spent)
         value = (jnp.maximum if is_upper else jnp.minimum)(value, judged.value)

@@ -108,7 +108,7 @@ class PlayedRounds(Rounds):
             return rounds
         if self.running and self.is_begun:
             raise ValueError("Betting cannot change max_cost within a round. Finish it first.")
-        if new < old and rounds.method.problem.is_out_of_money(self.committed, np.True_):
+        if new < old and rounds.method.problem.is_out_of_money(self.committed, np.array(True)):
             raise ValueError("A lower max_cost must leave a sample beyond those already asked for.")
         return rounds.replan() if self.running else rounds
 

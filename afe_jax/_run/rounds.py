@@ -114,7 +114,9 @@ class Rounds:
         """The samples of any arm that the budgets leave beyond those."""
         problem = self.method.problem
         spare, purse = float(problem.budget - self.promised), problem.purse
-        return min(spare, purse.left(self.committed) // purse.costs.max()) if purse else spare
+        return (
+            min(spare, float(purse.left(self.committed) // purse.costs.max())) if purse else spare
+        )
 
     @property
     def forecast(self) -> float | None:

@@ -62,7 +62,7 @@ def tally_of(problem: Problem, seen: Moments) -> Array:
 def chances_of(problem: Problem, means: Array) -> Array:
     if not problem.sample.is_scalar:
         return normalized(means.T)
-    low, high = problem.noise.limits() or ()
+    low, high = problem.noise.limits() or (0, 1)
     top = jnp.where(high > low, (means - low) / (high - low), 0)
     return jnp.stack([top, 1 - top])
 

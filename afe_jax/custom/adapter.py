@@ -60,7 +60,7 @@ class Custom(Algorithm):
     def plan(self, state: State) -> State:
         problem, progress, pulls = self.problem, state.progress, state.seen.count
         wanted, left = self._plan(state.seen, state.own), problem.budget - pulls.sum()
-        counts = jnp.minimum(jnp.ceil(wanted), problem.sampling.unseen(pulls))
+        counts: Array = jnp.minimum(jnp.ceil(wanted), problem.sampling.unseen(pulls))
         counts = jnp.where(counts.sum() > left, whole_shares(counts, left), counts)
         counts = counts if problem.purse is None else problem.purse.fit(pulls, counts)
         is_endless = not problem.has_budget and progress.rounds >= _MOST_ROUNDS
