@@ -170,20 +170,23 @@ class Ledger(NamedTuple):
         """If the plan would leave some of the reserve when the budget ends, follow the reserve."""
         rounds, problem = self.rounds, self.rounds.method.problem
         is_unseen = rounds.running and not (self.was_asked or rounds.received.any())
-        if problem.max_pulls is None or problem.purse or not (self.reserve.held and is_unseen):
+        if not (problem.has_budget and self.reserve.held and is_unseen):
             return self
-        reserve, size = self.reserve.counts(problem.n), rounds.owed.sum()
-        left = problem.budget - rounds.promised + size
-        wanted, pulls = left * rounds.shares, rounds.pulls
-        first = (wanted > 0) & (pulls + reserve == 0)  # without these there is no interval
-        if (spare := left - reserve.sum() - first.sum()) < 0 or (reserve <= wanted + 1e-6).all():
+        reserve, taken = self.reserve.counts(problem.n), rounds.committed - rounds.owed
+        left, purse = float(problem.budget_at(taken, rounds.shares)) - taken.sum(), problem.purse
+        wanted = np.minimum(left * rounds.shares, problem.sampling.unseen(taken))
+        # Without a first sample of each arm there would be no interval.
+        sure = taken + reserve + ((wanted > 0) & (taken + reserve == 0))
+        is_too_much = sure.sum() > problem.budget or (purse and purse.left(sure) < 0)
+        if is_too_much or (reserve <= wanted + 1e-6).all():
             return self
-        lacking = np.minimum(wanted, problem.sampling.unseen(pulls)) - reserve - first
-        lacking = np.maximum(lacking, 0)
-        fresh = whole_shares(lacking, min(spare, np.floor(lacking.sum() + 1e-6)))
-        rest = reserve + first + np.asarray(fresh)
-        counts = np.ceil(size / left * rest)
-        is_last = left - counts.sum() < problem.n  # as too little would be left for a round
+        lacking = np.maximum(taken + wanted - sure, 0)
+        spare = min(problem.budget_at(sure, lacking) - sure.sum(), (lacking.sum() + 1e-6) // 1)
+        fresh = whole_shares(lacking, spare)
+        rest = sure - taken + np.asarray(purse.fit(sure, fresh) if purse else fresh)
+        counts = np.ceil(min(rounds.owed.sum() / left, 1) * rest)
+        is_last = rest.sum() - counts.sum() < problem.n  # as too little would be left for a round
+        is_last |= purse is not None and purse.left(taken + counts) < purse.costs.sum()
         return self._replace(rounds=rounds.steered(rest if is_last else counts, rest))
 
     def _filled(self) -> "Ledger":

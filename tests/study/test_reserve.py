@@ -89,6 +89,17 @@ def test_earlier_data_is_all_used_when_the_budget_ends(guarantee, spare, summari
 
 
 @pytest.mark.end_to_end
+@pytest.mark.parametrize("spare", [0, 7, 500])
+def test_earlier_data_is_all_used_when_the_money_ends(spare):
+    counts, costs = np.array([60, 700, 140]), np.array([5, 1, 2])
+    study = new_study(epsilon=None, costs=costs, max_cost=counts @ costs + spare)
+    tell_sorted(study, counts, np.random.default_rng(0))
+    result = summarize_to_end(study).result
+    assert 0 <= (result.pulls - counts) @ costs <= spare and (result.pulls >= counts).all()
+    assert result.ok and result.low < TRUTH < result.high
+
+
+@pytest.mark.end_to_end
 def test_betting_draws_follow_earlier_data_that_fills_the_budget():
     study = afe.Study(jnp.mean, 3, afe.noise.Bounded(0, 1), max_pulls=4000, method="betting")
     tell_sorted(study, [400, 3000, 600], np.random.default_rng(0))
