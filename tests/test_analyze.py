@@ -84,6 +84,12 @@ def test_bad_figures_are_refused(count, mean, options, message):
         afe.analyze_summary(jnp.prod, count, mean, COIN, **options)
 
 
+@pytest.mark.parametrize("slip", ["Pump", "pump."])
+def test_a_mistyped_label_is_not_silently_an_arm(slip):
+    with pytest.warns(UserWarning, match="look alike"):
+        afe.analyze(jnp.prod, [True] * 3, ["pump", slip, "seal"], side="lower")
+
+
 def test_other_words_are_refused_with_a_remedy():
     rows = sheet()
     words = rows.passed.map({True: "pass", False: "fail"})

@@ -93,7 +93,7 @@ def analyze_summary(
     count: object,
     mean: object,
     noise: Noise,
-    variance: object = None,
+    variance: Any = None,
     *,
     delta: Any = 0.01,
     side: str = "both",
@@ -325,7 +325,7 @@ def _run(
         state = method.take(method.accept(method.start(), batch.count), batch)
     progress = state.progress
     if test is not None:
-        judged = test.judge(progress, Unrounded(), np.False_, np.True_)
+        judged = test.judge(progress, Unrounded(), np.array(False), np.array(True))
         progress = select(progress.status <= Status.BUDGET_EXHAUSTED.value, judged, progress)
         fault = jnp.where(test.is_valid(), fault, Status.INVALID_ARGUMENT.value)
     progress = select(fault == Status.RUNNING.value, progress, progress.without_interval(fault))

@@ -46,7 +46,8 @@ def _one_hot(name: str, column: Any, classes: Classes, rows: np.ndarray | None) 
     numbers = np.array([np.nan if isinstance(x, str) else x for x in read], float)
     places = keys.find(codes_of(classes), numbers)
     if given.dtype.kind == "U":  # a name comes first, and "yes" is no code for a class of text
-        by_name = keys.find(np.array(list(map(str, classes))), np.strings.strip(told))
+        names = [list(map(keys.as_printed, map(str, x))) for x in (classes, told.tolist())]
+        by_name = keys.find(np.array(names[0]), np.array(names[1], str))
         is_code = [not isinstance(classes[0], str) or x.strip().isdigit() for x in told.tolist()]
         places = np.where((by_name < 0) & is_code, places, by_name)
     is_missing = np.array([x != x or x in ("None", "<NA>") for x in read], bool)

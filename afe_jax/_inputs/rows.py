@@ -30,10 +30,11 @@ def group_rows(arms: object, name: str = "arms") -> tuple[np.ndarray, np.ndarray
 def _warn_of_twins(name: str, labels: list[str]) -> None:
     seen: dict[str, str] = {}
     for label in labels:
-        if (twin := seen.setdefault(as_printed(label), label)) != label:
+        if (twin := seen.setdefault(as_printed(label).casefold().rstrip("."), label)) != label:
             warn(
                 f"{name} has the labels {twin!a} and {label!a}, which look alike but differ. "
-                'If they are one, clean the column, as with .str.normalize("NFKC").str.strip().'
+                'If they are one, clean the column, as with .str.normalize("NFKC").str.strip(), '
+                "and mend any capitals or full stops."
             )
             return
 

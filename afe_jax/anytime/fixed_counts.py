@@ -56,7 +56,7 @@ def take(method: Algorithm, batch: Moments, are_classes: bool, seed: Array) -> S
         state = replace(state, progress=select(is_spent, running, progress))
         return method.take(method.accept(state, batch.count), batch), None
 
-    tally = tally_of(problem, batch)
+    tally = jnp.where(batch.count[None] < MOST_DEALT, tally_of(problem, batch), 0)  # if traced
     shape = jax.ShapeDtypeStruct((_DEALT.size, *tally.shape), np.int32)
     rounds = jax.pure_callback(_deal, shape, tally.astype(np.int32), seed, vmap_method="sequential")
     return jax.lax.scan(play, method.start(), rounds.astype(float))[0]
@@ -100,7 +100,8 @@ def _bet(method: Algorithm, f: Objective, seen: Moments) -> Array:
 
 def _mix_bets(method: Algorithm, f: Objective, seen: Moments) -> tuple[Array, ...]:
     """An affine output's value and ends, by empirical Bernstein bets over all orders of samples."""
-    (low, high), count = method.problem.noise.limits() or (), seen.count
+    low, high = method.problem.noise.limits() or ()
+    count = seen.count
     value, slope = f.value_and_gradient(seen.mean)
     reach = over_values(jnp.abs(slope) * (high - low))
     reach = jnp.ptp(slope, axis=1) if method.problem.sample.classes else reach

@@ -36,7 +36,8 @@ class Categorical(Bounded):
         names = np.arange(min(classes, MAX_VALUES + 1)) if is_count else keys.as_keys(classes)
         names = names if names.dtype.kind in "biuf" else names.astype(str)
         is_ordered = names.ndim == 1 and not isinstance(classes, set | frozenset)
-        if not (is_ordered and 2 <= np.unique(names).size == names.size <= MAX_VALUES):
+        printed = {keys.as_printed(str(name)) for name in names}
+        if not (is_ordered and 2 <= len(printed) == names.size <= MAX_VALUES):
             raise ValueError(
                 f"classes must be a list of 2 to {MAX_VALUES} different names, or their number, "
                 f"but got {classes!r:.80}."

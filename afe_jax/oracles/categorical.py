@@ -73,4 +73,4 @@ def covariance_of(chances: Array) -> Array:
 
 
 def _is_one(total: Array) -> Array:
-    return abs(total - 1) <= _ROUNDING
+    return (total >= 1 - _ROUNDING) & (total <= 1 + _ROUNDING)

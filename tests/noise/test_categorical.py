@@ -35,7 +35,7 @@ def held(study):
     [
         TOLD,
         [2, 0, 0, 1, 0],
-        [" loss", "win ", "0", "1", "win"],
+        [" loss", "\uff57in\xa0", "0", "1", "win"],
         pd.Series(TOLD, dtype="category"),
         pd.DataFrame({"outcome": TOLD}),
         pl.Series(TOLD),
