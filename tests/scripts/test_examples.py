@@ -16,7 +16,7 @@ from scripts.examples import (
     reliability,
 )
 from scripts.problems import lih_terms
-from tests.support import holds
+from tests.support import assert_rate_at_most, holds
 
 pytestmark = pytest.mark.end_to_end
 
@@ -49,9 +49,14 @@ def test_failure_rate():
 
 
 def test_reliability():
-    result, truth = reliability.main(), reliability.plant(list(reliability.TRUTH.values()))
-    assert result.ok and result.rounds == 1 and truth - 0.04 < result.low < truth
-    assert 4980 < result.pulls @ np.array(list(reliability.COSTS.values())) <= 5000
+    truth = reliability.plant(list(reliability.TRUTH.values()))
+    results = [reliability.main(seed) for seed in range(20)]  # one run's bound is mostly luck
+    for result in results:
+        assert result.ok and result.rounds == 1
+        assert 4980 < result.pulls @ np.array(list(reliability.COSTS.values())) <= 5000
+    lows = np.array([result.low for result in results])
+    assert_rate_at_most(lows > truth, 0.05)
+    assert np.median(lows) > truth - 0.04
 
 
 def test_integration():
