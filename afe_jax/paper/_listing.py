@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NoReturn
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from numpy.typing import ArrayLike
 
 from afe_jax._caveats import Caveat, collect
@@ -54,7 +55,7 @@ def as_problem(f: Function, oracle: Oracle, *settings: Any) -> Problem:
 class Listing(Algorithm):
     """A driver draws what `plan` asks for, and hands it to the subclass's `update`."""
 
-    name, has_goal = "paper", True
+    name, has_goal, unused_ends = "paper", True, np.zeros(2, bool)
     static: ClassVar[tuple[str, ...]] = ("joint",)
     stops_on_epsilon: ClassVar[bool] = True
 
