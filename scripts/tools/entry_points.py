@@ -56,6 +56,10 @@ def _matmul(_: jax.Array) -> afe.oracles.MatMul:
     return afe.oracles.MatMul(_TABLE, _TABLE.T, afe.noise.SubGaussian(600))
 
 
+def _three_classes(means: jax.Array) -> afe.oracles.Categorical:
+    return afe.oracles.Categorical(jnp.stack([means / 2, means / 2, 1 - means], axis=1))
+
+
 def _unknown_scale(means: jax.Array) -> Gaussian:
     return Gaussian(means, known_scale=False)
 
@@ -66,6 +70,8 @@ ENTRY_POINTS: dict[str, Run] = {
     "soft maximum": _calling(afe.estimate, jax.nn.logsumexp, Gaussian),
     "normal": _calling(afe.estimate, jax.nn.logsumexp, Gaussian, guarantee="normal"),
     "betting": _calling(afe.estimate, jnp.mean, Bernoulli, method="betting"),
+    "bootstrap": _calling(afe.estimate, jnp.prod, Bernoulli, guarantee="bootstrap"),
+    "Categorical": _calling(afe.estimate, norm, _three_classes, guarantee="bootstrap"),
     "several outputs": _calling(afe.estimate, ratios, Bernoulli),
     "threshold": _calling(afe.threshold, norm, _unknown_scale, tau=1),
     "Interval": _calling(afe.estimate, jax.nn.logsumexp, Gaussian, bounds=afe.bounds.Interval()),
