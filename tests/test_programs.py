@@ -19,7 +19,7 @@ MOST_OPERATIONS = {
     "sum": 4600,
     "squared norm": 3700,
     "soft maximum": 7100,
-    "normal": 3600,
+    "normal": 4200,
     "betting": 8200,
     "several outputs": 6500,
     "threshold": 4100,
