@@ -28,6 +28,7 @@ class Caveat(enum.IntFlag):
     EQUAL_SAMPLES = 8192
     NO_GRADIENT = 2**14
     MAY_BE_FROZEN = 2**15
+    CURVED = 2**17
     OWN_METHOD = 2**18
     BOOTSTRAP = 2**19
 
@@ -91,6 +92,12 @@ _REASONS = {
         "It rests on the normal approximation, which a rare large value that was never seen would "
         'break. A proof takes guarantee="proved", Bounded or FiniteVariance noise and, for items, '
         "a metric that is affine or a ratio."
+    ),
+    Caveat.CURVED: (
+        "Within the error of the means f is curved, has a kink or is flat, or else it rests on "
+        "very few events. So the interval may miss more often than delta. Take more samples, or "
+        'for pass/fail or categorical ones pass guarantee="bootstrap". For a calibration error or '
+        "a worst group, make the bins or the groups its arms."
     ),
     Caveat.NO_GRADIENT: (
         "f's gradient for {arms} is NaN. If f is defined there, look for a weight of 0 under a "

@@ -146,6 +146,10 @@ class Result:
     def method(self) -> str | None:
         """Which ran: "betting", "anytime", "bootstrap", "paper", "baseline" or "custom".
 
+        It names how the samples were drawn, and `certified` says whether that gave a proof. Under
+        guarantee="normal", "anytime" is the delta method on weighted rounds of every arm, and
+        "betting" is the delta method on items drawn at random, with no bet made.
+
         It is None for a batch that mixes them, and for a result that an older release saved.
         """
         bits = 0 if self.diagnosis is None else self.diagnosis.doubts

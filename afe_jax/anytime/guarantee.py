@@ -34,7 +34,7 @@ class Guarantee(ABC, Generic[Location]):
     """All that differs between a proof and the normal approximation."""
 
     region_share = 0.0  # δ₂/δ
-    allows_hinge = False
+    is_approximate = allows_hinge = False
     pays_per_look = False  # whether each round's interval spends some of δ
     keeps_earlier_intervals = False  # whether they are sure enough to intersect with
     cap = jnp.inf  # on bR, which no sample's weight may pass
@@ -89,7 +89,7 @@ class Guarantee(ABC, Generic[Location]):
     def judge(self, goal: Goal, state: State, verdict: Verdict) -> Progress:
         """The verdict on the interval that the run would report if it stopped now."""
 
-    def quantile(self, goal: Goal, state: State) -> Array | None:
+    def quantile(self, state: State) -> Array | None:
         """The z that would end the run next round, if the interval is z standard errors wide.
 
         Only the proportions of the bets matter to such an interval, and not their size.

@@ -105,7 +105,13 @@ class Anytime(Algorithm):
         return state.anchor
 
     def missing_entries(self, version: int) -> dict[str, np.ndarray]:
-        return {"box_delta": np.zeros(())} if version < 3 else {}  # those kept no δ for a box
+        shape = self.problem.f.outputs.shape  # until the next round, the running interval serves
+        ends = {
+            "split.errors": np.full((*shape, 2), np.inf),
+            "split.is_doubtful": np.zeros(shape, bool),
+        }
+        box = {"box_delta": np.zeros(())} if version < 3 else {}  # those kept no δ for a box
+        return box | ends if version < 4 else box
 
     def migrated(self, state: State, version: int) -> State:
         """Format 1 gave all of δ₁ to one exponential, and so its runs go on."""

@@ -16,6 +16,7 @@ from afe_jax.anytime.state import Split, State
 from afe_jax.bounds.value_range import affine_range, value_range
 
 _COARSE = 1000  # times the rounding that the means themselves bring
+_NEGLIGIBLE = 1e4  # an approximate interval that is so many times its rounding needs no pad
 
 
 def form_interval(
@@ -68,8 +69,10 @@ def form_interval(
     high = jnp.where(may_be_empty, high, jnp.fmax(high, least))
     low = jnp.fmax(least, -jnp.inf) if guarantee.unused[0] else low
     high = jnp.fmin(most, jnp.inf) if guarantee.unused[1] else high
-    rounding = f.rounding_error(anchor) + FLOAT64_ERROR * size
-    low, high = computed_once(low - rounding), computed_once(high + rounding)
+    pad = rounding = f.rounding_error(anchor) + FLOAT64_ERROR * size
+    if guarantee.is_approximate and not f.structure.affine:  # so that an end of f's range stays one
+        pad = jnp.where(high - low > _NEGLIGIBLE * rounding, 0, rounding)
+    low, high = computed_once(low - pad), computed_once(high + pad)
 
     # Until the pad settles, it may be large only because f is large at this anchor.
     is_steady = f.structure.affine | (jnp.abs(rounding - split.rounding) < 0.01 * rounding)

@@ -59,7 +59,9 @@ class Split:
     least_rounding: Array  # () what no number of samples will take from that pad
     is_coarse: Array  # () whether f rounds far more than float64 must
     hints: Array | None = None  # what the bounds carry to the next round
-    gradient_variance: Array | None = None  # μ: under the normal approximation
+    gradient_variance: Array | None = None  # μ: under the normal approximation, as are
+    errors: Array | None = None  # (2,) the standard error for each end
+    is_doubtful: Array | None = None  # () and whether f is too far from its tangent
 
 
 @record

@@ -58,3 +58,4 @@ class State:
     residuals: Residuals
     pooled: Pooled
     half_width: Array  # (k,) that the plan expects at the end of the budget
+    is_doubtful: Array | None = None  # () whether f is too curved for the normal guarantee

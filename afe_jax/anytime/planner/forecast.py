@@ -55,7 +55,7 @@ class Forecast:
 
 def find_needs(task: Task, active: Array, f: Objective, state: State) -> Needs:
     """For the one output `f`, whose own state this is."""
-    problem, goal, costs = task.problem, task.goal, task.schedule.costs
+    problem, costs = task.problem, task.schedule.costs
     noise, seen, split = problem.noise, state.seen, state.split
     unseen = along(problem.sampling.unseen_share(seen.count), seen.mean)
     if problem.guess is not None:
@@ -72,7 +72,7 @@ def find_needs(task: Task, active: Array, f: Objective, state: State) -> Needs:
     # Rounding in f differs between compilations. Rounding its results up to a few bits hides that.
     remainder = reduce_precision(split.remainder * (1 + 2**-7), 11, 6)
     curvature = jnp.where(active, remainder * split.contribution * seen.count, 0)
-    if f.structure.affine or task.guarantee.quantile(goal, state) is not None:
+    if f.structure.affine or task.guarantee.quantile(state) is not None:
         curvature = jnp.where(remainder < jnp.inf, jnp.zeros(problem.n), jnp.inf)
     reach = noise.reach(split.slope * unseen, state.anchor, seen, state.evidence)
     reach = jnp.where(active, reach, 0)
@@ -134,7 +134,7 @@ def forecast_run(task: Task, state: State, active: Array, needs: Needs) -> Forec
     # The ℓ of the exponential that would cost what this run's last interval does.
     at_horizon = (boundary.base + 1) ** 2 / (4 * boundary.horizon)
     level = jnp.where(boundaries.is_hinge(boundary), at_horizon, boundary.level)
-    if (z := task.guarantee.quantile(task.goal, state)) is not None:
+    if (z := task.guarantee.quantile(state)) is not None:
         level = jnp.full_like(level, z**2 / 2)
 
     def shape_of(_: Objective, level: Array, needs: Needs) -> Array:

@@ -73,7 +73,7 @@ def find_remaining_work(
     )
     room = jnp.float64(jnp.inf)
     model = _Model(martingale.weight, charged, needs.remainder, covered, finish, left)
-    if (z := task.guarantee.quantile(task.goal, state)) is not None:
+    if (z := task.guarantee.quantile(state)) is not None:
         # Only the bets' proportions matter here, and the best weigh past and future by precision.
         past = jnp.maximum(needs.error**2, 2 * martingale.penalty / martingale.weight**2)
         by_precision = martingale.weight * past / variance

@@ -15,6 +15,7 @@ PRICE_STEPS = 24  # to share the counts among several outputs
 # Counts, bets and slopes
 FIRST_BATCH = 32  # of each arm, twice over, before a sample variance is trusted without a range
 SETTLED_INFLATION = 0.5  # above this, an arm's variance is too unsure to plan by
+THIN_BUDGET = 4  # samples for each arm. With fewer, the normal guarantee takes one round.
 MOST_BET = 2  # times the round's share of the samples, for rounds that use up a table's rows
 MOST_PULL = 1.5  # of the slope past the gradient; more adds variance than it saves in remainder
 SAMPLES_TO_SHOW_A_SIZE = 1000  # of each arm, before rtol alone is refused for an f near 0

@@ -41,7 +41,8 @@ def finishes(goal: Goal, side: Array, estimate: Array, tolerance: Array, error: 
 
 def precision(slopes: Array, guesses: Guesses, boost: Array, chances: Array) -> Array:
     """A draw's weight in the estimate: one over its deviation, as a bet is."""
-    slopes /= jnp.abs(slopes).sum(axis=(1, 2), keepdims=True) + 1e-150
+    slopes += 1e-100  # or a draw that was made where f looked flat would outweigh all the others
+    slopes /= jnp.abs(slopes).sum(axis=(1, 2), keepdims=True)
     return ((guesses.variance(slopes) @ (boost**2 * chances)).sum() + 1e-30) ** -0.5
 
 
