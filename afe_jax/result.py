@@ -49,8 +49,8 @@ class Status(enum.IntEnum):
 _GO_ON = "A Callback samples on with resume(), and a Study with refine()."
 _SPENT = "The budget is spent, or no sample is left that would help."
 _RAN_OUT = (
-    "max_pulls, max_cost, a tuning's last_round or a study's rows ran out before the goal was "
-    "met. Raise the limit, or tell the rows that never came."
+    "The budget or the rows ran out before the goal was met. Raise max_pulls or max_cost, or tell "
+    "any rows that never came."
 )
 _MESSAGES = {
     Status.CONVERGED: "The goal was met.",
@@ -255,6 +255,10 @@ def _lacks_an_end(result: Result) -> np.ndarray:
 
 def _advice(result: Result, status: Status) -> str:
     has_no_goal = result.diagnosis is not None and np.isinf(result.diagnosis.forecast).all()
+    if status == Status.BUDGET_EXHAUSTED and has_no_goal:
+        return "All the samples are used."
+    if status == Status.BUDGET_EXHAUSTED and result.method == "paper":
+        return "max_pulls or the tuning's last_round ran out before the goal was met. Raise it."
     if status == Status.BUDGET_EXHAUSTED and _lacks_an_end(result).any():
         return _RAN_OUT  # a larger tolerance would not help
     return _SPENT if has_no_goal and status == Status.CONVERGED else status.message
@@ -275,8 +279,8 @@ def _details(result: Result, status: Status) -> str:
         if status == Status.UNBOUNDED:
             return f" Look first at {_suspects(result)}."
         return (
-            " No interval is finite yet, so a wider tolerance would not help. Check that f is "
-            "defined, and its denominators are not 0, at result.means."
+            " The interval is still infinite, and a wider tolerance would not help. More samples "
+            "will, unless f is undefined or a denominator is 0 at the true means."
         ) + _name_outputs(result, is_unbounded)
     forecast = float(result.diagnosis.forecast)
     if status in (Status.TOO_MANY_PULLS, Status.BUDGET_EXHAUSTED) and math.isfinite(forecast):

@@ -146,5 +146,5 @@ def _judge(
         limit = theory.limit(problem.f, means, epsilon=goal, delta=share, costs=costs, **spread)
         cost = np.mean(result.pulls @ costs) / float(limit) if limit > 0 else np.nan
     row = too_high.mean(), too_low.mean(), width.max(), result.total_pulls.mean()
-    row += result.rounds.mean(), cost, result.ok.mean()
-    return Trial(settings, Row(*map(float, row)), result, (too_high | too_low).mean(), delta)
+    rest = result.rounds.mean(), cost, result.ok.mean()
+    return Trial(settings, Row(*map(float, row + rest)), result, (too_high | too_low).mean(), delta)

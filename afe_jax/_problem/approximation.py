@@ -42,7 +42,7 @@ def half_widths(
     spread, drawn, others = sums(jnp.sqrt(variance), seen.count, others)
 
     # This is the normal quantile to within 5%, up to a δ of 0.1, and compiles to far less.
-    level = -2 * jnp.log(problem.delta / (2 * problem.f.outputs.size))
+    level = -2 * jnp.log(problem.delta / (problem.f.outputs.size * (1 + (side == "both"))))
     half_width = _WIDTH * jnp.sqrt(jnp.maximum(level - jnp.log(6.3 * level), 1) / drawn) * spread
     low, value, high = (jnp.ravel(x)[0] for x in (progress.low, progress.value, progress.high))
     width = {"both": high - low, "lower": 2 * (value - low), "upper": 2 * (high - value)}[side]

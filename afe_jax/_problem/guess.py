@@ -30,12 +30,11 @@ def as_guess(problem: "Problem", guess: Any, arm_labels: Any) -> Array:
     guess = sample.flatten(broadcast_parameter("guess", guess, n, sample, arm_labels), (n,))
     checks.require("guess", guess, checks.finite, "finite")
     if (limits := problem.noise.limits()) is not None and not checks.is_traced(limits):
-        ends = tuple(map(problem.units.as_samples, limits))
+        ends = problem.units.as_samples(limits[0]), problem.units.as_samples(limits[1])
         checks.require("guess", guess, lambda x: ~excludes(ends, x), "inside the declared range")
     if sample.classes:
-        checks.require(
-            "Each arm's sum of guess", guess.sum(1), lambda x: abs(x - 1) < _ROUNDED, "1"
-        )
+        total = guess.sum(axis=1)
+        checks.require("Each arm's sum of guess", total, _is_about_one, "1")
     return problem.units.of_samples(guess)
 
 
@@ -54,3 +53,7 @@ def imagined(problem: "Problem") -> Moments:
         variance = jnp.where(jnp.eye(problem.sample.size)[None], variance[..., None], between)
     squares = along(count, variance) * variance if noise.needs_squares else None
     return Moments(count=count, mean=mean, sum_squares=squares)
+
+
+def _is_about_one(total: Array) -> Array:
+    return (total > 1 - _ROUNDED) & (total < 1 + _ROUNDED)

@@ -33,7 +33,9 @@ class Purse(Node):
     def dearest(self, is_open: Array) -> Array:
         return (self.costs * is_open).max()
 
-    def fit(self, pulls: Array, counts: Array, least: Array | int = 0, most: Array = -1) -> Array:
+    def fit(
+        self, pulls: Array, counts: Array, least: Array | int = 0, most: Array | int = -1
+    ) -> Array:
         """`counts`, cut in proportion to what can be paid for, though not below `least`.
 
         A round that would leave too little for another takes the rest, if that makes it no more

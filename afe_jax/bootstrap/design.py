@@ -147,7 +147,7 @@ def replay(problem: Problem, costs: Array, design: Design, key: Array, chances: 
         return jnp.concatenate([others, totals[None] - over_classes(others)])
 
     first = jnp.broadcast_to(design.rounds.extra[0, :, None], chances.shape[1:])
-    start = jnp.int32(0), first, 0 * first, 0 * chances[:-1]
+    start: tuple[Array, ...] = jnp.int32(0), first, 0 * first, 0 * chances[:-1]
     return whole(*jax.lax.while_loop(lambda x: any_instance(x[0] < design.length), play, start)[2:])
 
 

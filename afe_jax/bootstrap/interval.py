@@ -108,9 +108,9 @@ def _along_path(
         return side * jnp.fmin(jnp.maximum(inside, jnp.where(kept < out, between, beyond)), jnp.inf)
 
     turned = jnp.stack([values[::-1], values]), jnp.stack([as_high[::-1], as_low])
-    value = _crossing(values, balance)  # which may be where f is infinite
-    value = jnp.where(jnp.isfinite(value + observed), value, observed)
-    return value, jax.vmap(end)(SIDES, *turned, tails, extremes)
+    value, ends = _crossing(values, balance), jax.vmap(end)(SIDES, *turned, tails, extremes)
+    # Beside an infinite end, the median may be anywhere on the way there.
+    return jnp.where(jnp.isfinite(value + observed + ends).all(), value, observed), ends
 
 
 def _replay_along(
@@ -144,9 +144,8 @@ def _replay_along(
         played = observed, jnp.moveaxis(tallies, -1, 0), statistics, orders
         return jnp.where(number == 0, found, stretch), played
 
-    (low, high), (observed, *each) = jax.lax.scan(
-        play, jnp.array([0, places[-1]]), np.arange(chunks + 1)
-    )
+    whole: Array = np.array([0, places[-1]])
+    (low, high), (observed, *each) = jax.lax.scan(play, whole, np.arange(chunks + 1))
     below = jnp.round(chunk * chunks * jnp.clip((borders - low) / (high - low), 0, 1))
     drawn_at = jnp.diff(below, prepend=0, append=chunk * chunks)
     return observed[0], *(x[1:].reshape(-1, *x.shape[2:]) for x in each), drawn_at

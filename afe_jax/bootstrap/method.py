@@ -161,9 +161,8 @@ class Bootstrap(Algorithm):
 
     def _tails(self, look: Array, is_last: Array | bool) -> Array:
         """Each end's chance of a miss. A test's looks share δ, and the last takes what is left."""
-        share = (
-            tuning.LOOKS / (tuning.LOOKS + look - 1.0) / jnp.where(is_last, 1, tuning.LOOKS + look)
-        )
+        left = tuning.LOOKS / (tuning.LOOKS + look - 1.0)
+        share = jnp.where(is_last, left, left / (tuning.LOOKS + look))
         return self.shares_of_delta * (share if self.goal.is_decision else 1)
 
     def _with_interval(self, state: State) -> Progress:
@@ -208,7 +207,7 @@ class Bootstrap(Algorithm):
     def _size(self, state: State, drawn: Array, needed: Array, left: Array) -> Array:
         schedule, rounds_left = self.schedule, self.rounds_left(state)
         first = jnp.float64(max(tuning.FIRST_ROUND, tuning.FIRST_EACH * self.problem.n))
-        size = jnp.where(drawn > 0, self.pace.next_round(drawn, needed), first)
+        size: Array = jnp.where(drawn > 0, self.pace.next_round(drawn, needed), first)
         if schedule.target_rounds is not None and not self.goal.is_decision:
             spare = tuning.LAST_SPARE * (drawn + needed)
             size = self.pace.hurried_round(drawn, needed, rounds_left, first, spare)

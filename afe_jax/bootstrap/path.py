@@ -32,7 +32,7 @@ class _Walker(NamedTuple):
     chances: Array  # (k, n)
     heading: Array  # (k, n) a running sum of the slopes,
     energy: Array  # (k, n) and of their squares
-    points: Array  # (steps + 1, k, n)
+    points: jax.Array  # (steps + 1, k, n)
 
 
 def step_sizes(shape: tuple[int, ...]) -> np.ndarray:
@@ -74,7 +74,7 @@ def walk(f: Function, start: Array, counts: Array) -> Path:
         return _Walker(chances, heading, energy, points), jnp.where(jnp.isnan(exact), value, exact)
 
     def half(side: Array) -> tuple[Array, Array]:
-        first = _Walker(start, 0 * start, 0 * start, start[None].repeat(len(steps) + 1, 0))
+        first = _Walker(start, 0 * start, 0 * start, jnp.repeat(start[None], len(steps) + 1, 0))
         sizes = np.concatenate([steps, settling])
         last, values = jax.lax.scan(
             lambda walker, x: step(side, walker, *x), first, (np.arange(len(sizes)), sizes)

@@ -44,7 +44,7 @@ def require_classes(problem: Problem) -> None:
 
 def are_classes(problem: Problem, batch: Moments) -> Array:
     """Only samples at the ends of a range have the greatest variance that their mean allows."""
-    low, high = problem.noise.limits() or ()
+    low, high = _limits(problem)
     most = batch.counts * (batch.mean - low) * (high - batch.mean)
     slack = (high - low) * (1e-6 * (high - low) + 1e-14 * batch.counts * (abs(low) + abs(high)))
     is_whole = jnp.abs(over_classes(tally_of(problem, batch))[0] - batch.count) < 1
@@ -54,7 +54,7 @@ def are_classes(problem: Problem, batch: Moments) -> Array:
 def tally_of(problem: Problem, seen: Moments) -> Array:
     if not problem.sample.is_scalar:
         return jnp.round(seen.counts * seen.mean).T
-    low, high = problem.noise.limits() or ()
+    low, high = _limits(problem)
     passes = jnp.round(seen.count * jnp.where(high > low, (seen.mean - low) / (high - low), 0))
     return jnp.stack([passes, seen.count - passes])
 
@@ -71,7 +71,7 @@ def means_of(problem: Problem, chances: Array) -> Array:
     """μ, in flat form."""
     if not problem.sample.is_scalar:
         return chances.T
-    low, high = problem.noise.limits() or ()
+    low, high = _limits(problem)
     return low + (high - low) * chances[0]
 
 
@@ -105,3 +105,9 @@ def variance(slope: Array, chances: Array) -> Array:
 def importance(problem: Problem, chances: Array, f: Objective) -> Array:
     """Each arm's |∇ᵢf|·σᵢ, for one output."""
     return jnp.sqrt(variance(jax.grad(lambda x: f(means_of(problem, x)))(chances), chances))
+
+
+def _limits(problem: Problem) -> tuple[Array, Array]:
+    limits = problem.noise.limits()
+    assert limits is not None
+    return limits

@@ -8,6 +8,7 @@ import argparse
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,7 +23,7 @@ Ends = tuple[np.ndarray, np.ndarray]
 
 
 def ours(guarantee: str, problem: Curved, runs: int) -> Ends:
-    goal = {"max_pulls": problem.budget, "delta": DELTA, "guarantee": guarantee}
+    goal: Any = {"max_pulls": problem.budget, "delta": DELTA, "guarantee": guarantee}
     table = afe.rehearse(
         problem.f, problem.oracle, key=jax.random.key(0), runs=runs, progress=False, **goal
     )

@@ -14,6 +14,7 @@ from afe_jax._problem.problem import Problem
 from afe_jax.bootstrap import interval
 from tests.support import KEY
 
+UNIT = afe.noise.Bounded(0, 1)
 FUNCTIONS = {
     "first": lambda a, b: a + 0 * b,
     "product": lambda a, b: a * b,
@@ -67,6 +68,13 @@ def test_no_pair_of_rates_makes_an_end_miss_often(name):
     truth = FUNCTIONS[name](*rates.T)[:, None]
     worst = [(chances * misses).sum(axis=1).max() for misses in (low > truth, high < truth)]
     assert max(worst) <= 0.04 and min(worst) > 0.02, worst
+
+
+@pytest.mark.end_to_end
+def test_an_infinite_end_is_explained_and_the_value_stays_near_the_data():
+    result = afe.analyze_summary(lambda p: jnp.log(p[0] / p[1]), [10, 10], [0.3, 0], UNIT)
+    assert result.high == np.inf and result.value == pytest.approx(np.log(3.25 / 0.25))
+    assert not result.ok and "still infinite" in result.message
 
 
 def test_an_end_that_nothing_rules_out_is_infinite():

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from afe_jax._numerics.arrays import Array as AnyArray
 from afe_jax._numerics.fusion import computed_once
 from afe_jax._numerics.samplers.elementary import log_ratio, polynomial
 from afe_jax._numerics.samplers.rejection import by_rejection
@@ -27,18 +28,18 @@ def binomial(key: Array, n: Array, p: Array) -> Array:
     return jnp.where(valid, computed_once(jnp.where(p > 0.5, n - count, count)), jnp.nan)
 
 
-def multinomial(key: Array, n: Array, chances: Array) -> Array:
+def multinomial(key: AnyArray, n: AnyArray, chances: AnyArray) -> Array:
     """The tallies of n trials. They and `chances` have a leading axis for the classes."""
     if len(chances) == 2:
         first = binomial(key, n, chances[0])
         return jnp.stack([first, n - first])
 
-    def next_class(left: Array, parts: tuple[Array, ...]) -> tuple[Array, Array]:
+    def next_class(left: AnyArray, parts: tuple[AnyArray, ...]) -> tuple[AnyArray, Array]:
         index, chance, rest = parts
         count = binomial(fold_in(key, index), left, jnp.where(chance < rest, chance / rest, 1))
         return left - count, count
 
-    rests = jax.lax.cumsum(chances, reverse=True)
+    rests = jax.lax.cumsum(jnp.asarray(chances), reverse=True)
     last, counts = jax.lax.scan(
         next_class, n, (jnp.arange(len(rests) - 1), chances[:-1], rests[:-1])
     )
