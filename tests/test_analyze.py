@@ -15,6 +15,14 @@ PASSES = pd.Series({"pump": 47, "seal": 193, "valve": 91})
 GUARANTEES = "bootstrap", "normal", "proved"
 
 
+def share(p):
+    return p[0] / (p[0] + p[1])
+
+
+def prove(f, count, mean, variance=None, delta=0.05):
+    return afe.analyze_summary(f, count, mean, COIN, variance, guarantee="proved", delta=delta)
+
+
 def sheet(seed=0):
     passed = np.concatenate([np.arange(TESTS[part]) < PASSES[part] for part in TESTS.index])
     table = pd.DataFrame({"part": TESTS.index.repeat(TESTS), "passed": passed})
@@ -170,6 +178,53 @@ def test_a_proof_for_parts_in_series_matches_the_best_study():
     assert result.total_pulls == 3200 and result.low > 0.89
 
 
+@pytest.mark.end_to_end
+@pytest.mark.parametrize(
+    ("f", "rates", "count", "study"),
+    [
+        (jnp.mean, [0.5, 0.4, 0.6, 0.5], 500, 0.054),
+        (jnp.mean, [0.01, 0, 0.02, 0.05], 500, 0.0148),
+        (share, [0.3, 0.5], 1000, 0.060),
+    ],
+)
+def test_a_proof_from_classes_is_as_narrow_as_a_betting_study(f, rates, count, study):
+    """`study` is the mean width of one with uniform allocation, told the single samples."""
+    passes = np.random.default_rng(0).binomial(count, rates, (40, len(rates)))
+    results = [prove(f, count, own / count) for own in passes]
+    assert all(one.certified and (one.pulls == count).all() for one in results)
+    assert np.mean([one.high - one.low for one in results]) < study
+    rows = (np.arange(count)[None] < passes[0, :, None]).ravel()
+    order = np.random.default_rng(0).permutation(rows.size)
+    for values in (rows, 1.0 * rows):
+        same = afe.analyze(f, values[order], order // count, COIN, guarantee="proved", delta=0.05)
+        assert_same_run(results[0], same)
+
+
+@pytest.mark.end_to_end
+@pytest.mark.parametrize(
+    ("f", "n", "least", "most"), [(jnp.mean, 4, 0.06, 0.08), (share, 2, 1, np.inf)]
+)
+def test_bets_that_rule_out_every_value_give_a_wide_interval(f, n, least, most, monkeypatch):
+    class PassesFirst(np.random.Generator):
+        def hypergeometric(self, own, others, wanted):
+            return np.minimum(own, wanted)
+
+    monkeypatch.setattr(np.random, "default_rng", lambda seed: PassesFirst(np.random.PCG64(seed)))
+    mean = np.array([0.3, 0.7] * (n // 2))
+    result = prove(f, 500, mean)
+    assert result.ok and result.low < f(mean) < result.high
+    assert least <= result.high - result.low <= most
+
+
+@pytest.mark.end_to_end
+def test_a_ratio_whose_denominator_may_change_sign_has_a_proof_under_jit():
+    def run(mean):
+        return prove(lambda p: p[0] / (p[1] - 0.2), 1000, mean)
+
+    result = jax.jit(run)(np.array([0.3, 0.8]))
+    assert result.ok and result.method == "anytime" and 0.3 < result.low < 0.5 < result.high < 0.7
+
+
 def over_runs(f, noise, **options):
     def run(count, mean, variance=None):
         return afe.analyze_summary(f, count, mean, noise, variance, **options)
@@ -201,6 +256,7 @@ def test_traced_figures_that_are_bad_set_the_status():
         (jnp.prod, "normal", 1.4),
         (jnp.prod, "proved", 4),
         (jnp.sum, "proved", 2.6),
+        (share, "proved", 1.6),
     ],
 )
 def test_each_end_covers_for_pass_fail_samples(f, guarantee, most):
@@ -211,6 +267,28 @@ def test_each_end_covers_for_pass_fail_samples(f, guarantee, most):
     assert_rate_at_most(results.high < f(rates), 0.15)
     error = np.sqrt((jax.grad(f)(rates) ** 2 * rates * (1 - rates) / count[0]).sum())
     assert results.ok.all() and np.mean(results.high - results.low) < most * 2 * 1.04 * error
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [[50] * 4, [16, 29, 70, 300]])
+@pytest.mark.parametrize("inside", [0, 0.7])
+def test_each_end_covers_when_the_data_choose_the_proof(count, inside):
+    """About `inside` samples of a data set are not at an end, so half of them may be classes."""
+    rng, rates, chance = np.random.default_rng(0), [0.5, 0.1, 0.8, 0.5], inside / sum(count)
+    truth, ends = (1 - chance) * np.mean(rates) + chance * 0.4, []
+    for _ in range(200):
+        arms = [
+            np.where(rng.random(size) < chance, 0.4, rng.random(size) < rate)
+            for size, rate in zip(count, rates, strict=True)
+        ]
+        mean, variance = [x.mean() for x in arms], [x.var(ddof=1) for x in arms]
+        result = prove(jnp.mean, count, mean, variance, delta=0.3)
+        ends.append((result.low, result.high))
+    low, high = np.array(ends).T
+    assert_rate_at_most(low > truth, 0.15)
+    assert_rate_at_most(high < truth, 0.15)
+    hoeffding = np.sqrt(np.log(2 / 0.3) * np.sum(1 / np.array(count)) / 32)
+    assert np.mean(high - low) < 1.5 * 2 * hoeffding
 
 
 @pytest.mark.slow

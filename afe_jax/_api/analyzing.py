@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from afe_jax._api import fixed_counts
 from afe_jax._caveats import Caveat
 from afe_jax._inputs import cells, checks, columns, keys, labels
 from afe_jax._inputs.arms import arm_at
@@ -16,6 +17,7 @@ from afe_jax._inputs.frames import is_tally
 from afe_jax._inputs.layout import SCALAR, Layout
 from afe_jax._inputs.objective import Function, bind
 from afe_jax._jaxpr.compiling import jit_briefly
+from afe_jax._methods import choose_method
 from afe_jax._numerics.arrays import Array, along
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.pytree import select, updated
@@ -27,7 +29,7 @@ from afe_jax._problem.progress import first_status
 from afe_jax._problem.reporting import with_caveats
 from afe_jax._run import steps, summaries
 from afe_jax._study.settings import Settings
-from afe_jax.anytime import fixed_counts
+from afe_jax.betting.method import Betting
 from afe_jax.bootstrap import tables
 from afe_jax.bounds import Bounds
 from afe_jax.noise import Bounded, Noise, Unknown
@@ -307,7 +309,16 @@ def _finish(
     test = None if settings.tau is None else Threshold(method.problem, settings.tau, 0.0)
     batch = batch if method.problem.noise.needs_squares else replace(batch, sum_squares=None)
     is_dealt = bool(are_classes) and method.problem.guarantee == "proved"
-    return _run(method, test, batch, is_dealt, np.uint32(settings.seed % 2**32), jnp.int32(fault))
+    rest = test, batch, is_dealt, np.uint32(settings.seed % 2**32), jnp.int32(fault)
+    if not is_dealt:
+        return _run(method, *rest)
+    parts = method.problem, method.goal, method.schedule, jax.random.key(0, impl=checks.KEY_IMPL)
+    best = choose_method("auto", *parts, is_raw=True, side=method.side)
+    # Under jit, it is not yet known whether a denominator keeps its sign, as the bets need.
+    is_valid = not isinstance(best, Betting) or best.problem.f.structure.affine or best.is_valid()
+    if checks.is_traced(is_valid):
+        return jax.lax.cond(is_valid, lambda: _run(best, *rest), lambda: _run(method, *rest))
+    return _run(best, *rest)
 
 
 @jit_briefly
