@@ -57,11 +57,11 @@ class Normal(Guarantee[Location]):
         units = samplers.normal(key, (_PAIRS, problem.n, problem.sample.size))
         units /= jnp.sqrt((units**2).mean(axis=0, keepdims=True))  # to match a bias exactly
         shrink = jnp.sqrt(problem.sampling.unseen_share(seen.count) / jnp.maximum(seen.count, 1))
-        law = Law(state.anchor, _root(problem, seen, 0.3) * shrink[:, None, None])
-        errors = jax.vmap(law.move)(units)
+        root = _root(problem, seen, 0.3) * shrink[:, None, None]
+        errors = jax.vmap(Law(state.anchor, root).move)(units)
         box = problem.noise.limits() and confidence.possible_box(problem, seen)
-        # The ends allow for z² events that were not seen, and so must the way to them.
-        root = _root(problem, seen, self.quantile(state) ** 2) * shrink[:, None, None]
+        if problem.sample.is_scalar:  # the ends allow for z² unseen events, as must the way to them
+            root = _root(problem, seen, self.quantile(state) ** 2) * shrink[:, None, None]
         return Law(state.anchor, root, box), jnp.concatenate([errors, -errors])
 
     def charge(self, before: State, after: State, step: Step, location: Location) -> State:
