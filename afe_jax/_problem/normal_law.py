@@ -38,7 +38,7 @@ class Law(NamedTuple):
 
     def follow(
         self, f: Objective, heading: Array, estimate: Array, errors: Array, z: Array, gaps: Array
-    ) -> tuple[Array, Array, Array, Array]:
+    ) -> tuple[jax.Array, ...]:
         """Bend the tangent's two standard `errors` as f bends, down `heading` and up it.
 
         `gaps` are between f and its tangent, at draws from the law. The results are the estimate,

@@ -104,7 +104,7 @@ class Normal(Guarantee[Location]):
         estimate = pooled + share * (weighted - pooled)
         estimate = jnp.where(jnp.isfinite(estimate) & ~is_exact, estimate, split.estimate)
         errors = jnp.where(is_exact, 0, weighted_variance + variance + unseen - unseen.mean())
-        errors, limits = jnp.sqrt(errors), SIDES * jnp.inf
+        errors, limits = jnp.sqrt(errors), jnp.asarray(SIDES * jnp.inf)
         if location is not None:
             heading = jnp.where(is_flat, gradients.mean(axis=0) + linear.slope, split.gradient)
             z, straight = self.quantile(state), errors.mean()
@@ -114,7 +114,8 @@ class Normal(Guarantee[Location]):
             split = replace(split, is_doubtful=(doubt | is_sparse) & ~is_exact)
         split = replace(split, estimate=estimate, remainder=jnp.sqrt(variance), errors=errors)
         z = z_at(self.tail * (self.odds if self.is_one_sided else 1), state.progress.rounds + 1)
-        return split, *jnp.clip(estimate + SIDES * z * errors, *limits)
+        low, high = jnp.clip(estimate + SIDES * z * errors, *limits)
+        return split, low, high
 
     def _pooled_variance(self, slope: Array, seen: Moments) -> Array:
         """Of slope·(the pooled means)."""
@@ -156,9 +157,10 @@ class Normal(Guarantee[Location]):
         if goal.is_decision:
             return verdict(state.progress, None)
         progress, split = state.progress, state.split
-        fall, rise = self.quantile(state) * jnp.transpose(split.errors)
-        low = jnp.fmax(split.estimate - fall - split.rounding, progress.low)
-        high = jnp.fmin(split.estimate + rise + split.rounding, progress.high)
+        assert split.errors is not None
+        fall, rise = jnp.multiply(self.quantile(state), split.errors.T)
+        low: Array = jnp.fmax(split.estimate - fall - split.rounding, progress.low)
+        high: Array = jnp.fmin(split.estimate + rise + split.rounding, progress.high)
         low = progress.low if self.unused[0] else jnp.minimum(low, progress.value)
         high = progress.high if self.unused[1] else jnp.maximum(high, progress.value)
         half_width = jnp.maximum(fall, rise) + split.rounding
@@ -169,10 +171,10 @@ class Normal(Guarantee[Location]):
         return replace(progress, tied=so_far)  # there is no model for past ties to refute
 
     def caveats(self, state: State) -> Array:
-        tied = state.progress.tied
+        tied, doubts = state.progress.tied, state.split.is_doubtful
         return collect(
             (True, Caveat.NORMAL),
-            (jnp.any(state.split.is_doubtful), Caveat.CURVED),
+            (doubts is not None and doubts.any(), Caveat.CURVED),
             (tied is not None and tied.any(), Caveat.EQUAL_SAMPLES),
             (not self.problem.independent, Caveat.DEPENDENT_ARMS),
         )

@@ -56,7 +56,8 @@ class PlugIn(Sampler):
         return Unrounded()
 
     def caveats(self, state: State) -> Array:
-        return collect((True, Caveat.NORMAL), (jnp.any(state.is_doubtful), Caveat.CURVED))
+        assert state.is_doubtful is not None
+        return collect((True, Caveat.NORMAL), (state.is_doubtful, Caveat.CURVED))
 
     def linearize(self, means: Array) -> tuple[Array, Array]:
         """The slope is taken a little aside, as a spread among equal guesses has none."""
@@ -117,7 +118,7 @@ class PlugIn(Sampler):
         return z_at(self.shares_of_delta, look)
 
 
-def _follow(law: Law, z: Array, f: Objective, error: Array) -> tuple[Array, Array, Array]:
+def _follow(law: Law, z: Array, f: Objective, error: Array) -> tuple[jax.Array, ...]:
     """One output's errors, limits and doubt. A draw gives each item's own error a random sign."""
     value, slope = f.value_and_gradient(law.center)
     wider = jnp.where(slope.any(), 1, WIDER)
