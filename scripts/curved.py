@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import xlogy
@@ -83,6 +84,26 @@ def entropy(p: Array) -> Array:
 
 def calibration_error(p: Array) -> Array:
     return jnp.abs(p - BINS).mean()
+
+
+def ratings(wins: Array) -> Array:
+    """Bradley and Terry's, about their mean, from each pair's chance that its first model wins."""
+    models = round((2 * len(wins)) ** 0.5 + 0.5)
+    first, second = np.triu_indices(models, 1)
+    pairs = np.eye(models)[first] - np.eye(models)[second]
+
+    def newton_step(_: Array, rating: Array) -> Array:
+        chance = jax.nn.sigmoid(pairs @ rating)
+        curvature = pairs.T @ (pairs * (chance * (1 - chance))[:, None]) + 1 / models
+        return rating + jnp.linalg.solve(curvature, (wins - chance) @ pairs)
+
+    return jax.lax.fori_loop(0, 5, newton_step, jnp.zeros(models))
+
+
+def arena() -> Curved:
+    """Ten models play 4,500 games."""
+    first, second = np.linspace(-1, 1, 10)[np.array(np.triu_indices(10, 1))]
+    return Curved(ratings, 1 / (1 + np.exp(second - first)), 4500)
 
 
 def problems() -> dict[str, Curved]:

@@ -46,7 +46,9 @@ def are_classes(problem: Problem, batch: Moments) -> Array:
     """Only samples at the ends of a range have the greatest variance that their mean allows."""
     low, high = _limits(problem)
     most = batch.counts * (batch.mean - low) * (high - batch.mean)
-    slack = (high - low) * (1e-6 * (high - low) + 1e-14 * batch.counts * (abs(low) + abs(high)))
+    slack = (high - low) * (
+        1e-6 * (high - low) + 1e-14 * batch.counts * (jnp.abs(low) + jnp.abs(high))
+    )
     is_whole = jnp.abs(over_classes(tally_of(problem, batch))[0] - batch.count) < 1
     return (batch.squares >= most * (1 - 1e-9) - slack).all() & is_whole.all()
 

@@ -16,7 +16,7 @@ from scipy import stats
 
 import afe_jax as afe
 from scripts.bench.measuring import print_table_row
-from scripts.curved import Curved, problems
+from scripts.curved import Curved, arena, problems
 
 DELTA = 0.05
 Ends = tuple[np.ndarray, np.ndarray]
@@ -103,13 +103,41 @@ COLUMNS: dict[str, tuple[Callable[[Curved, int], Ends], int]] = {
 }
 
 
+def least_width(problem: Curved) -> float:
+    spread = np.sqrt(variances(problem, as_table(problem.means)[None])).sum()
+    return float(2 * stats.norm.isf(DELTA / 2) * spread / problem.budget**0.5)
+
+
 def score(problem: Curved, low: np.ndarray, high: np.ndarray) -> tuple[float, float, float]:
     """Samples ÷ limit, and the share of misses at each end. An end that is NaN is infinite."""
     truth = float(problem.f(problem.means))
-    spread = np.sqrt(variances(problem, as_table(problem.means)[None])).sum()
-    least = 2 * stats.norm.isf(DELTA / 2) * spread / problem.budget**0.5
+    least = least_width(problem)
     width = np.median(np.nan_to_num(high - low, nan=np.inf, posinf=np.inf))
     return float(width / least) ** 2, float(np.mean(low > truth)), float(np.mean(high < truth))
+
+
+def print_other_goals() -> None:
+    """To the tolerance at which a budget is the limit, and then a test and many outputs."""
+    common: Any = {"key": jax.random.key(0), "delta": DELTA, "guarantee": "bootstrap"}
+    common["progress"] = False
+    for name in ("plant", "fault tree", "life years"):
+        f, _, _ = problem = problems()[name]
+        epsilon = least_width(problem) / 2
+        table = afe.rehearse(f, problem.oracle, epsilon=epsilon, **common)
+        late = np.mean(table.results[0].rounds > 6)
+        print(f"{name}, to {epsilon:.3g}; {late:.1%} took over 6 rounds\n{table}", flush=True)
+    plant = problems()["plant"]
+    over = {"tau": [float(plant.f(plant.means)) - gap for gap in (0, 0.01)]}
+    table = afe.rehearse(plant.f, plant.oracle, over=over, max_pulls=30_000, **common)
+    shares = [f"{np.mean(result.decision != 0):.1%}" for result in table.results]
+    print(
+        f"plant, tested at its true value and 0.01 below; decided in {shares}\n{table}", flush=True
+    )
+    f, _, budget = games = arena()
+    table = afe.rehearse(
+        f, games.oracle, runs=120, max_pulls=budget, allocation="uniform", **common
+    )
+    print(f"ten ratings together, from equal numbers of games\n{table}")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -117,9 +145,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--only", nargs="+", choices=list(problems()), default=list(problems()))
     parser.add_argument("--columns", nargs="+", choices=list(COLUMNS), default=list(COLUMNS))
     parser.add_argument("--runs", type=int, help="of every column, in place of its own")
+    parser.add_argument("--other-goals", action="store_true", help="in place of the table")
     chosen = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", RuntimeWarning)  # of intervals that are infinite
+    if chosen.other_goals:
+        return print_other_goals()
     print_table_row(["problem", "arms", "budget", *chosen.columns], is_header=True)
     for name in chosen.only:
         problem = problems()[name]
