@@ -173,7 +173,22 @@ class Bootstrap(Algorithm):
         found = interval.find(
             problem, state.seen, replay if self._is_adaptive else None, tails, key
         )
-        return replace(progress, **dict(zip(("value", "low", "high"), found, strict=True)))
+        progress = replace(progress, **dict(zip(("value", "low", "high"), found, strict=True)))
+        return progress if self.goal.is_decision else self._stretched(progress)
+
+    def _stretched(self, progress: Progress) -> Progress:
+        """With what a tolerance has to spare given to the interval's longer side.
+
+        A run stops sooner if its error makes the interval narrow, so that side misses more often.
+        """
+        below, above = progress.value - progress.low, progress.high - progress.value
+        is_above = above > below if self.side == "both" else self.side == "upper"
+        longer = jnp.where(is_above, above, below)
+        tolerance = 0.999 * self.goal.target(progress.value, (1 + tuning.STRETCH) * longer)
+        spare = 2 * tolerance - below - above if self.side == "both" else tolerance - longer
+        more = jnp.where(spare > 0, jnp.minimum(spare, tuning.STRETCH * longer), 0)
+        low, high = progress.low - more * (1 - is_above), progress.high + more * is_above
+        return replace(progress, low=low, high=high)
 
     def _look_ahead(self, state: State, tally: Array) -> tuple[Array, ...]:
         """The outputs' emphasis, the arms' importance and shares, and the samples still needed."""

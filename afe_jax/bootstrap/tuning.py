@@ -32,6 +32,7 @@ FIRST_ROUND, FIRST_EACH = 32, 4  # samples in all and of each arm, before a fore
 WIDTH = 1.1  # the samples that the bootstrap takes, over the normal approximation's
 FAR = 2  # times the samples so far: beyond this, the interval's width overstates what is needed
 LAST_SPARE = 0.15  # of the run, so that the last of `target_rounds` does not just miss
+STRETCH = 0.25  # the most by which the longer side of an interval grows into its tolerance
 LOOKS = 4  # so many of a test's first looks share half of δ
 
 
