@@ -3,6 +3,7 @@
 A slope or a bet may not depend on the samples that it weighs, and a summary has no earlier samples.
 """
 
+import math
 from dataclasses import replace
 from typing import TypeVar
 
@@ -139,7 +140,7 @@ def _share_of_mixture(problem: Problem, seen: Moments, are_classes: bool) -> Num
     nearer = squares + count * jnp.minimum(mean, 1 - mean) ** 2  # Σx² or Σ(1 − x)²
     inside = room**2 / (jnp.minimum(nearer, room / 4) + 1e-12 * count)  # at least so many samples
     inside = inside.reshape(problem.n, -1).max(axis=1).sum()
-    is_clear = inside >= -np.e * jnp.log(_CHOICE_SHARE * problem.delta)
+    is_clear = inside >= -math.e * jnp.log(_CHOICE_SHARE * problem.delta)
     share = jnp.where(is_clear | are_classes, _MAIN_SHARE, _NEAR_CLASSES_SHARE)
     has_no_choice = (count.min() < _FEWEST_BLOCKS) | (count.max() >= MOST_DEALT)
     return jnp.where(has_no_choice, 1.0, share)
