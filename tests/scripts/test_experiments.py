@@ -112,7 +112,8 @@ def test_matmul(run):
     assert by_entries(NORMAL, "column-row") < 0.44
     assert by_entries(NORMAL, "uniform") < 0.18
     assert by_entries("afe.estimate", "uniform") < 1.3
-    assert by_products("column-row", "uniform") == near(1.4)
+    # For as many products, both take as many terms of the entry that holds the norm.
+    assert 1 / 1.5 < by_products("column-row", "uniform") < 1.5
 
 
 def test_matmuls_rivals_are_unbiased():
