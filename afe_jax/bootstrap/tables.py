@@ -15,7 +15,7 @@ from afe_jax._numerics.moments import Moments
 from afe_jax._problem.problem import Problem
 from afe_jax.noise import Categorical
 
-MAX_CELLS = 2**15  # arms × classes × outputs. A run takes about a minute there.
+MAX_CELLS = 2**15  # arms × classes × outputs
 MAX_SAMPLES = 1e13  # beyond which the replays' likelihoods lose their digits
 _FEW_CLASSES = 8
 
