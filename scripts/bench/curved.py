@@ -141,9 +141,10 @@ def print_other_goals() -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
+    shown_columns = [name for name in COLUMNS if name not in ("normal", "proved")]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(problems()), default=list(problems()))
-    parser.add_argument("--columns", nargs="+", choices=list(COLUMNS), default=list(COLUMNS))
+    parser.add_argument("--columns", nargs="+", choices=list(COLUMNS), default=shown_columns)
     parser.add_argument("--runs", type=int, help="of every column, in place of its own")
     parser.add_argument("--other-goals", action="store_true", help="in place of the table")
     chosen = parser.parse_args(argv)
