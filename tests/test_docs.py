@@ -13,7 +13,7 @@ from scripts.tools.run_notebooks import execute
 from tests.support import ROOT, code_blocks, python
 
 README = ROOT / "README.md"
-DOCS = sorted(ROOT.glob("docs/*.md"))
+DOCS = sorted(ROOT.glob("docs/*/*.md"))
 PAGES = [README, ROOT / "CONTRIBUTING.md", *DOCS]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 NUMBER = r"-?\d(?:,?\d)*(?:\.\d+)?(?:e[+-]?\d+)?"
@@ -70,12 +70,17 @@ def test_links_and_make_targets_exist(page):
         subprocess.run(["make", "--dry-run", *targets], cwd=ROOT, check=True, capture_output=True)
 
 
+def test_the_readme_lists_every_page():
+    contents = README.read_text(encoding="utf-8").partition("\n## Docs\n")[2]
+    assert {ROOT / page for page in re.findall(r"\((docs/.+?\.md)\)", contents)} == set(DOCS)
+
+
 def test_the_api_page_lists_exactly_the_public_names():
     public = set()
     for name in afe.__all__:
         member = getattr(afe, name)
         public |= {f"{name}.{x}" for x in member.__all__} if inspect.ismodule(member) else {name}
-    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/reference/api.md").read_text(encoding="utf-8")
     assert set(re.findall(r"`afe\.([\w.]+)", page)) == public
 
 

@@ -43,7 +43,7 @@ def estimate(
     """Estimate f(μ) to within max(epsilon, rtol·|f(μ)|), with probability 1 − delta.
 
     Samples go to arm i in proportion to about |∇ᵢf|·σᵢ/√costᵢ. `low` and `high` are a valid
-    interval whenever the run stops; docs/derivation.md has the proof.
+    interval whenever the run stops; docs/theory/derivation.md has the proof.
 
     Args:
         f: a differentiable JAX function `f(mu, *args)`. `mu` is shaped like one sample, with a

@@ -1,4 +1,4 @@
-"""Proved intervals from counts that were fixed beforehand: docs/derivation.md, "Fixed counts".
+"""Proved intervals from counts that were fixed beforehand: docs/theory/derivation.md, section 12.
 
 A slope or a bet may not depend on the samples that it weighs, and a summary has no earlier samples.
 """

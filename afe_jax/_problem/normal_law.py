@@ -1,4 +1,4 @@
-"""What the normal guarantees for arms and for items share: section 9 of docs/derivation.md."""
+"""What the normal guarantees for arms and for items share: docs/theory/derivation.md, section 9."""
 
 from typing import NamedTuple
 

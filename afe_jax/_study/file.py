@@ -1,4 +1,4 @@
-"""The saved form of a study, which docs/files.md describes."""
+"""The saved form of a study, which docs/reference/files.md describes."""
 
 import contextlib
 import os

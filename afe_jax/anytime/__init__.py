@@ -1,1 +1,1 @@
-"""The anytime algorithm. docs/derivation.md proves its interval, whatever planner/ does."""
+"""The anytime algorithm. docs/theory/derivation.md proves its interval, whatever planner/ does."""

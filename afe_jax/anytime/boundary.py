@@ -1,4 +1,4 @@
-"""Turns the martingale's sums into a bound on |M|: section 6 of docs/derivation.md.
+"""Turns the martingale's sums into a bound on |M|: section 6 of docs/theory/derivation.md.
 
 δ₁ is shared between a main bound, which the plan aims at, and a ladder of exponentials at other
 slopes. The steep rungs give an interval part of the way through. The gentle ones take over if the

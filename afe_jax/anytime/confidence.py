@@ -1,7 +1,7 @@
 """A region that holds μ at all times, whatever the counts: a box and an ellipsoid.
 
 Each bound is Ville's inequality for a fixed parameter, with a union over a grid of powers of two,
-so that the parameter may be picked after seeing the data. See docs/derivation.md.
+so that the parameter may be picked after seeing the data. See docs/theory/derivation.md.
 """
 
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""The smoothed hinge that may replace the exponential bound, as a table: see docs/derivation.md.
+"""The smoothed hinge that may replace the exponential bound, as a table: docs/theory/derivation.md.
 
 In the exponential's units, a hinge bounds M by ℓ + Ψ − saving, if Ψ grows by just its `horizon`.
 """

@@ -1,4 +1,4 @@
-"""Adds a batch to one output's martingale: sections 2 and 10 of docs/derivation.md."""
+"""Adds a batch to one output's martingale: sections 2 and 10 of docs/theory/derivation.md."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""The interval under `guarantee="normal"`: section 9 of docs/derivation.md."""
+"""The interval under `guarantee="normal"`: section 9 of docs/theory/derivation.md."""
 
 from dataclasses import replace
 

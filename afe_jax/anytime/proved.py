@@ -1,4 +1,4 @@
-"""The interval under `guarantee="proved"`: docs/derivation.md, sections 2 to 5."""
+"""The interval under `guarantee="proved"`: docs/theory/derivation.md, sections 2 to 5."""
 
 from dataclasses import replace
 

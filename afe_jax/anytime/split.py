@@ -1,4 +1,4 @@
-"""Splits one output into a linear part and a remainder: docs/derivation.md, sections 1 and 5."""
+"""Splits an output into a linear part and a remainder: docs/theory/derivation.md, sections 1, 5."""
 
 from dataclasses import replace
 

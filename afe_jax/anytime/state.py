@@ -1,4 +1,4 @@
-"""What the anytime algorithm carries from round to round. Names follow docs/derivation.md.
+"""What the anytime algorithm carries from round to round. Names follow docs/theory/derivation.md.
 
 "μ" below stands for the shape (n,) or (n, d). If f has several outputs, `martingale`, `boundary`,
 `split` and `bet` gain a leading axis for them.

@@ -1,1 +1,1 @@
-"""The betting method. docs/derivation.md proves it from the files here, without `tuning/`."""
+"""The betting method. docs/theory/derivation.md proves it from these files, without `tuning/`."""

@@ -1,7 +1,7 @@
 """Keeps each candidate under which replays come out as extreme as the data often enough.
 
 This is the test-inversion bootstrap of Carpenter and Bithell, "Bootstrap confidence intervals:
-when, which, what?" (2000). docs/derivation.md has the method.
+when, which, what?" (2000). docs/theory/derivation.md has the method.
 """
 
 from collections.abc import Callable

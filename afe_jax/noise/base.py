@@ -77,8 +77,8 @@ class Noise(Shaping):
     """What is assumed of one sample. To add a model, name its `parameters` and write `tail_scale`.
 
     That gives a σ, shaped like μ, with E exp(t(X − μ)) ≤ exp(t²σ²/2) for all t.
-    docs/architecture.md has an example. A model that is not sub-Gaussian replaces the bounds in
-    `afe_jax/noise/concentration.py` instead, as `FiniteVariance` does.
+    docs/reference/architecture.md has an example. A model that is not sub-Gaussian replaces the
+    bounds in `afe_jax/noise/concentration.py` instead, as `FiniteVariance` does.
 
     Attributes:
         parameters: the attributes that are in the samples' units. They are broadcast against μ.

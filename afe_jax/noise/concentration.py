@@ -1,4 +1,4 @@
-"""What the anytime algorithm asks of a noise model. Symbols follow docs/derivation.md."""
+"""What the anytime algorithm asks of a noise model. Symbols follow docs/theory/derivation.md."""
 
 from typing import ClassVar, NamedTuple
 

@@ -1,1 +1,1 @@
-"""Tables of samples, and benchmarks of speed and memory. docs/benchmarks.md has the figures."""
+"""Tables of samples, and benchmarks of speed and memory: see docs/reference/benchmarks.md."""

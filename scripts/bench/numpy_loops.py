@@ -1,7 +1,7 @@
 """The baselines: one run of each algorithm in NumPy, on sufficient statistics.
 
 Each is written for its own f, with bounds in closed form, and checks nothing. They return
-(value, samples drawn). Symbols follow docs/derivation.md, and constants afe_jax/anytime.
+(value, samples drawn). Symbols follow docs/theory/derivation.md, and constants afe_jax/anytime.
 """
 
 from collections.abc import Callable

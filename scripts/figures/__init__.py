@@ -1,1 +1,1 @@
-"""The paper's figures and the README's picture. docs/paper.md describes them."""
+"""The paper's figures and the README's picture. docs/theory/paper.md describes them."""

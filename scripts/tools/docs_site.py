@@ -9,6 +9,7 @@ import griffe
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[2]
+PARTS = ("guides", "reference", "theory")
 MODULES = ("oracles", "noise", "bounds", "theory", "plot", "paper", "baselines")
 RECORDS = ("Result", "History", "Status")  # all of whose members are shown
 _DOCTEST = re.compile(r"^>>> .*(\n.+)*", re.MULTILINE)
@@ -16,13 +17,16 @@ _LINK = re.compile(r"\]\(([^)#:]+)(?:#[^)]*)?\)")
 
 
 def on_config(config: Any) -> None:
-    table = re.findall(r"^\| \[([^]]+)\]\((docs/[\w-]+\.md)\)", _read("README.md"), re.MULTILINE)
-    others = {f"docs/{page.name}" for page in ROOT.glob("docs/*.md")} - {page for _, page in table}
+    """List the pages by their folder, in the order of the README's "Docs" section."""
+    listed = _LINK.findall(_read("README.md").partition("\n## Docs\n")[2])
+    pages = sorted(_pages(), key=listed.index)  # a test checks that the README lists them all
+    parts = {part: [page for page in pages if page.startswith(f"docs/{part}/")] for part in PARTS}
+    docstrings = {"Docstrings": [_docstrings_page(name) for name in ("afe", *MODULES)]}
     config.nav = [
         {"Home": "README.md"},
-        *({title: page} for title, page in table),
-        *sorted(others),
-        {"Reference": [f"reference/{name}.md" for name in ("afe", *MODULES)]},
+        {"Guides": parts["guides"]},
+        {"Reference": [*parts["reference"], docstrings]},
+        {"Theory": parts["theory"]},
         "CONTRIBUTING.md",
     ]
 
@@ -34,12 +38,20 @@ def on_files(files: Files, config: Any) -> Files:
     package = griffe.load("afe_jax", search_paths=[ROOT])
     for name in ("afe", *MODULES):
         page = _reference(package if name == "afe" else package[name])
-        site.append(File.generated(config, f"reference/{name}.md", content=page))
+        site.append(File.generated(config, _docstrings_page(name), content=page))
     return site
 
 
+def _pages() -> list[str]:
+    return [page.relative_to(ROOT).as_posix() for page in ROOT.glob("docs/*/*.md")]
+
+
+def _docstrings_page(module: str) -> str:
+    return f"docs/reference/docstrings/{module}.md"
+
+
 def _pages_and_what_they_link() -> set[str]:
-    waiting = ["README.md", "CONTRIBUTING.md", *(f"docs/{p.name}" for p in ROOT.glob("docs/*.md"))]
+    waiting = ["README.md", "CONTRIBUTING.md", *_pages()]
     found = set()
     while waiting:
         path = waiting.pop()

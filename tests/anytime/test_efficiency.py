@@ -1,4 +1,4 @@
-"""Mean samples ÷ `afe.theory.limit` may not rise above these. docs/benchmarks.md has today's."""
+"""Mean samples ÷ `afe.theory.limit` may not rise above these: see docs/reference/benchmarks.md."""
 
 from functools import partial
 

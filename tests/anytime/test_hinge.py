@@ -1,4 +1,4 @@
-"""The facts that the hinge's proof rests on, in docs/derivation.md, and its coverage."""
+"""The facts that the hinge's proof rests on, in docs/theory/derivation.md, and its coverage."""
 
 import jax.numpy as jnp
 import numpy as np

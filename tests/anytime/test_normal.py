@@ -121,7 +121,7 @@ def test_a_threshold_test_may_look_again_and_again(name):
     for delta in (0.3, 0.05):
         assert_rate_at_most(ever_misses(run(keys(2000), case.truth, delta), case.truth), delta)
     result = run(keys(1000), case.truth - case.epsilon_for(1e5), 0.01)
-    # The cap is the proved test's cost on the strata of docs/benchmarks.md.
+    # The cap is the proved test's cost on the strata of docs/reference/benchmarks.md.
     assert np.mean(result.decision == 1) > 0.99 and result.total_pulls.mean() < 2.8e5
     assert result.rounds.mean() <= 15
 
