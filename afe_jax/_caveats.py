@@ -35,12 +35,12 @@ class Caveat(enum.IntFlag):
 
 _REASONS = {
     Caveat.SEARCH: (
-        "The bounds on f are not an enclosure: a local search can miss an extremum. For a proof, "
-        "pass bounds=afe.bounds.Interval(), with an f whose operations it has rules for."
+        "The curvature of f was bounded by a local search, which can miss a narrow peak. For a "
+        "proof, pass bounds=afe.bounds.Interval(), which knows most common operations."
     ),
     Caveat.NO_RANGE: (
-        "Only a range is sure to hold for a table's unseen rows. For a proof, declare "
-        "afe.noise.Bounded(low, high)."
+        "A table's unseen rows may be more extreme than the noise model says. For a proof, declare "
+        "their range with afe.noise.Bounded(low, high)."
     ),
     Caveat.DEPENDENT_ARMS: (
         "The arms' samples depend on each other. For a proof, draw them independently, or make "
@@ -89,9 +89,9 @@ _REASONS = {
     ),
     Caveat.NOT_RECORDED: "The release that saved this result kept no reason. Run it again for one.",
     Caveat.NORMAL: (
-        "It rests on the normal approximation, which a rare large value that was never seen would "
-        'break. A proof takes guarantee="proved", Bounded or FiniteVariance noise and, for items, '
-        "a metric that is affine or a ratio."
+        "The interval rests on the normal approximation, which fails if a rare large value has not "
+        'been seen. For a proof, pass guarantee="proved" with Bounded or FiniteVariance noise. A '
+        "metric of items must then be a weighted sum, or a ratio of two."
     ),
     Caveat.CURVED: (
         "Within the error of the means f is curved, has a kink or is flat, or else it rests on "

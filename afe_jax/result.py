@@ -59,8 +59,8 @@ _MESSAGES = {
         f"{_RAN_OUT} Or give a larger epsilon or rtol; a threshold test takes only epsilon."
     ),
     Status.TOO_MANY_PULLS: (
-        "The goal needs more samples than the oracle's pull_limit, or than can be counted "
-        "without overflow. Give a larger epsilon or rtol, or a max_pulls of up to 1e15."
+        "The goal needs more samples than the oracle's pull_limit allows, or than can be counted. "
+        "Give a larger epsilon or rtol, or allow more with a max_pulls of up to 1e15."
     ),
     Status.NEEDS_EPSILON: (
         "f(mu) is too close to tau, or to 0 for a relative tolerance, to be settled within the "
@@ -76,17 +76,17 @@ _MESSAGES = {
         "Widen afe.noise.Bounded(low, high), or check the oracle."
     ),
     Status.INVALID_ARGUMENT: (
-        "A traced argument was invalid, or a traced noise scale was too large or too small to "
-        "square. Run this instance outside jit and vmap to see which. If the method is your own, "
-        "check that its plan gives no count that is negative or NaN."
+        "An argument that came through jit or vmap was invalid. Run this instance outside them, to "
+        "get an error that names it. If the method is your own, check that its plan gives no "
+        "count that is negative or NaN."
     ),
     Status.BELOW_PRECISION: (
         "Rounding inside f is as large as the tolerance. Give a larger epsilon or rtol, move any "
         "float32 step to float64, or take out large constants that cancel."
     ),
     Status.UNBOUNDED: (
-        "f has no finite range near the means, as when a denominator may be 0, or f may jump or be "
-        f"undefined. Check f and the samples. {_GO_ON}"
+        "The interval is still infinite. Near the means a denominator may be 0, or f may jump or "
+        f"be undefined. Check f and the samples. {_GO_ON}"
     ),
     Status.NO_VARIATION: (
         "Every arm's samples were all equal, which says nothing of their noise. Check the oracle, "

@@ -154,7 +154,7 @@ def paper(entry_point=afe.paper.estimate, f=jnp.sum, oracle=None, **options):
 
 # What each caveat says, and a run that has only that one.
 CAVEATS = {
-    "a local search can miss": lambda: paper(f=product),
+    "which can miss a narrow peak": lambda: paper(f=product),
     "table's unseen rows": lambda: paper(oracle=matvec(afe.noise.SubGaussian(1))),
     "depend on each other": lambda: paper(oracle=matvec(shared_order=True)),
     "practical tuning has no theorem": lambda: paper(tuning="practical"),
@@ -171,7 +171,7 @@ CAVEATS = {
 
 
 @pytest.mark.parametrize(
-    "reason", only_quick(CAVEATS, ["a local search can miss", "baseline gives no interval"])
+    "reason", only_quick(CAVEATS, ["which can miss a narrow peak", "baseline gives no interval"])
 )
 def test_a_result_that_is_not_certified_says_why(reason):
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
