@@ -1,14 +1,19 @@
-"""Chooses the method that runs a problem."""
+"""Turns the keywords of an entry point into the method that runs them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from afe_jax._caveats import Caveat, explain
-from afe_jax._inputs import checks
+from afe_jax._inputs import checks, labels
+from afe_jax._inputs.objective import Function, Objective
+from afe_jax._inputs.units import Units
 from afe_jax._jaxpr.totals import Use, find_use
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.pytree import updated
 from afe_jax._problem.algorithm import SIDES, Algorithm
-from afe_jax._problem.goal import Goal, Threshold
+from afe_jax._problem.goal import Goal, Threshold, as_goal
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.schedule import Schedule
 from afe_jax.anytime.method import Anytime
@@ -16,17 +21,56 @@ from afe_jax.betting.draws import MAX_ROWS
 from afe_jax.betting.method import Betting
 from afe_jax.betting.plug_in import PlugIn
 from afe_jax.bootstrap.method import Bootstrap
+from afe_jax.bounds import Bounds
 from afe_jax.custom.adapter import Custom
 from afe_jax.custom.method import Method
+from afe_jax.oracles import Oracle
 from afe_jax.result import list_some
 
 METHODS = ("auto", "betting", "anytime")
+OWN = Custom.name  # what a file calls a method that it cannot hold
 _MOST_OUTPUTS = 64
 _MOST_SLOPES = 2**24  # a few dozen arrays of this size are held at once
 _RATIOS = (
     "affine in the means, or one such function over another that cannot be negative, as in "
     "F1 = 2·TP / (2·TP + FP + FN) or 2pr / (p + r)"
 )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The keywords that `estimate`, `threshold`, `analyze` and `Study` share."""
+
+    args: Any = ()
+    bounds: Bounds | None = None
+    costs: Any = None
+    allocation: Any = "adaptive"
+    delta: Any = 0.01
+    epsilon: Any = None
+    rtol: Any = None
+    tau: Any = None
+    max_pulls: Any = None
+    guarantee: str | None = None
+    target_rounds: Any = None
+    min_batch: Any = None
+    method: Any = "auto"
+    side: str = "both"
+    max_cost: Any = None
+    guess: Any = None
+
+    def pose(
+        self, f: Function, oracle: Oracle, is_hosted: bool, history: bool, units: Units | None
+    ) -> tuple[Problem, Goal, Schedule]:
+        """What `choose_method` needs. With no `units`, they are found from f and the goal."""
+        goal = self.epsilon if self.tau is None else (self.tau, self.epsilon)
+        shared = self.delta, self.args, self.bounds, self.max_pulls, self.allocation, self.guarantee
+        problem = Problem(f, oracle, goal, *shared, units=units, guess=self.guess)
+        costs = labels.match("costs", self.costs, oracle.arm_labels(), problem.n)
+        schedule = Schedule(
+            problem.n, costs, self.target_rounds, self.min_batch, is_hosted, history
+        )
+        problem = problem.with_max_cost(self.max_cost, schedule.costs)
+        return problem, as_goal(problem, self.epsilon, self.rtol, self.tau), schedule
 
 
 def choose_method(
@@ -81,6 +125,15 @@ def choose_method(
     if name == "betting":
         raise ValueError(f'method="betting" cannot apply: {found}. Use method="anytime".')
     return Anytime(problem.sampling_every_arm(), goal, schedule, side)
+
+
+def as_saved(f: Objective, name: str, was_affine: bool, was_enclosed: bool) -> Objective:
+    """f with no more structure than a saved run knew of, as a later release may find more."""
+    # An f that was not known to be affine has spent part of δ on a region, and must go on so.
+    structure = f.structure._replace(affine=f.structure.affine and was_affine)
+    if name == Anytime.name and not was_enclosed:  # a proof may not inherit a search's interval
+        structure = structure._replace(quadratic=False, ratio=False)
+    return replace(f, structure=structure)
 
 
 def _check_bootstrap(name: object, is_items: bool) -> None:

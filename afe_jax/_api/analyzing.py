@@ -26,7 +26,7 @@ from afe_jax._problem.batches import read_batch
 from afe_jax._problem.goal import Threshold, Unrounded
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.progress import first_status
-from afe_jax._problem.reporting import with_caveats
+from afe_jax._problem.reporting import with_caveats, with_diagnosis
 from afe_jax._run import steps, summaries
 from afe_jax._study.settings import Settings
 from afe_jax.betting.method import Betting
@@ -163,21 +163,16 @@ def _as_table(
     if names is not None and (not isinstance(value, Mapping) or _names_in(value) is not None):
         value = labels.match(name, value, names, whole=columns.is_frame(value))
     parts = columns.as_columns(name, value)
-    parts = (
-        {key: checks.as_float(name, part) for key, part in parts.items()}
-        if isinstance(parts, dict)
-        else checks.as_float(name, parts)
-    )
+    if isinstance(parts, dict):
+        parts = {key: checks.as_float(name, part) for key, part in parts.items()}
+    else:
+        parts = checks.as_float(name, parts)
     is_by_class = sample.classes and isinstance(parts, dict)
     parts = columns.as_rows(name, parts, sample) if is_by_class else parts
     found, lengths = Layout.of(parts, leading=1), {x.shape[:1] for x in jax.tree.leaves(parts)}
     sample = sample if n or sample.classes else found
-    if (
-        found != sample
-        or len(lengths) > 1
-        or lengths & {(), (0,)}
-        or n not in (None, *min(lengths))
-    ):
+    has_one_length = len(lengths) == 1 and not lengths & {(), (0,)}
+    if found != sample or not has_one_length or n not in (None, *min(lengths)):
         raise ValueError(
             f"{name} must have an entry for each arm, so {sample.describe((n or 1,))}"
             f"{'' if n else ' for one arm'}, but has {Layout.of(parts).describe()}."
@@ -188,7 +183,7 @@ def _as_table(
 def _method(settings: Settings, count: Array, guarantee: str) -> Algorithm:
     changes: Any = {"max_pulls": count.sum(), "allocation": count, "guarantee": guarantee}
     seed = checks.as_count("seed", settings.seed, least=0)
-    return settings._replace(tau=None, seed=seed, **changes).algorithm()
+    return replace(settings, tau=None, seed=seed, **changes).algorithm()
 
 
 def _analyze(settings: Settings, count: np.ndarray, read: Any, is_assumed: bool = False) -> Result:
@@ -218,8 +213,7 @@ def _analyze(settings: Settings, count: np.ndarray, read: Any, is_assumed: bool 
     if kept.size < count.size:
         result = _with_empty_arms(result, count > 0)
         result = result if problem.f.structure.ratio else with_caveats(result, Caveat.SEARCH)
-    assert result.diagnosis is not None
-    result = replace(result, diagnosis=replace(result.diagnosis, names=names))
+    result = with_diagnosis(result, names=names)
     warn_on_fault(result)
     return result
 
@@ -249,7 +243,7 @@ def _without_empty_arms(settings: Settings, is_kept: np.ndarray, mean: Array) ->
         return f.outputs.unflatten(filled(sample.flatten(mu, (len(mean),)), probes[0]))
 
     noise = jax.tree.map(lambda x: x[is_kept], noise)
-    return settings._replace(f=rest, n=len(mean), noise=noise, labels=None, args=()).bound()
+    return replace(settings, f=rest, n=len(mean), noise=noise, labels=None, args=()).bound()
 
 
 def _with_empty_arms(result: Result, is_kept: np.ndarray) -> Result:
@@ -259,9 +253,9 @@ def _with_empty_arms(result: Result, is_kept: np.ndarray) -> Result:
         return whole
 
     assert result.diagnosis is not None
-    diagnosis = replace(result.diagnosis, suspects=filled(result.diagnosis.suspects, False))
+    result = with_diagnosis(result, suspects=filled(result.diagnosis.suspects, False))
     means = jax.tree.map(lambda x: filled(x, np.nan), result.means)
-    return replace(result, pulls=filled(result.pulls, 0), means=means, diagnosis=diagnosis)
+    return replace(result, pulls=filled(result.pulls, 0), means=means)
 
 
 def _analyze_traced(settings: Settings, count: Array, mean: Array, variance: Any) -> Result:
@@ -290,9 +284,8 @@ def _analyze_traced(settings: Settings, count: Array, mean: Array, variance: Any
         squares = jnp.where(along(count, variance) > 1, along(count - 1, variance) * variance, 0)
         is_valid &= squares.ndim > 2 or (squares >= 0).all()
         squares = squares if squares.ndim > 2 else sample.unflatten(squares)
-        batch = read_batch(problem, count, Batch(mean=sample.unflatten(mean), sum_squares=squares))[
-            0
-        ]
+        given = Batch(mean=sample.unflatten(mean), sum_squares=squares)
+        batch = read_batch(problem, count, given)[0]
     fault = first_status(
         (~jnp.asarray(is_valid), Status.INVALID_ARGUMENT), (~is_tally, Status.NOT_CLASSES)
     )

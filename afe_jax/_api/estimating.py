@@ -4,13 +4,10 @@ from typing import Any
 
 import jax
 
-from afe_jax._inputs import checks, labels
+from afe_jax._inputs import checks
 from afe_jax._inputs.objective import Function
-from afe_jax._methods import choose_method
+from afe_jax._methods import Options, choose_method
 from afe_jax._problem.allocation import Allocation
-from afe_jax._problem.goal import Estimate, Goal, Threshold
-from afe_jax._problem.problem import Problem
-from afe_jax._problem.schedule import Schedule
 from afe_jax._run.run import run
 from afe_jax.bounds import Bounds
 from afe_jax.custom.method import Method
@@ -82,13 +79,7 @@ def estimate(
     >>> bool(result.low <= 9.01 <= result.high), int(result.pulls.argmax())
     (True, 0)
     """
-    problem = Problem(
-        f, oracle, epsilon, delta, args, bounds, max_pulls, allocation, guarantee, guess=guess
-    )
-    schedule = _schedule(oracle, costs, target_rounds, min_batch, history)
-    problem = problem.with_max_cost(max_cost, schedule.costs)
-    goal = Estimate(problem, epsilon, rtol)
-    return _run(method, problem, goal, schedule, oracle, key, history, side)
+    return _run(**locals())
 
 
 def threshold(
@@ -124,35 +115,14 @@ def threshold(
     >>> int(afe.threshold(lambda p: p.prod(), oracle, 0.9, key=jax.random.key(0)).decision)
     1
     """
-    goal = tau, epsilon
-    problem = Problem(
-        f, oracle, goal, delta, args, bounds, max_pulls, allocation, guarantee, guess=guess
-    )
-    schedule = _schedule(oracle, costs, None, min_batch, history)
-    problem = problem.with_max_cost(max_cost, schedule.costs)
-    test = Threshold(problem, tau, epsilon)
-    return _run(method, problem, test, schedule, oracle, key, history, side)
+    if tau is None:
+        raise TypeError("tau must be the number to compare f with. With none, use afe.estimate.")
+    return _run(**locals())
 
 
-def _schedule(
-    oracle: Oracle, costs: object, target_rounds: object, min_batch: object, history: bool
-) -> Schedule:
-    costs = labels.match("costs", costs, oracle.arm_labels(), oracle.n)
-    is_hosted = isinstance(oracle, Callback)
-    return Schedule(oracle.n, costs, target_rounds, min_batch, is_hosted, bool(history))
-
-
-def _run(
-    name: str | Method,
-    problem: Problem,
-    goal: Goal,
-    schedule: Schedule,
-    oracle: Oracle,
-    key: object,
-    history: bool,
-    side: str,
-) -> Result:
-    is_raw = isinstance(oracle, Callback)
+def _run(f: Function, oracle: Oracle, key: Any, history: bool, **keywords: Any) -> Result:
+    options, is_raw = Options(**keywords), isinstance(oracle, Callback)
+    posed = options.pose(f, oracle, is_raw, bool(history), None)
     key = jax.random.key(0, impl=checks.KEY_IMPL) if is_raw and key is None else checks.as_key(key)
-    method = choose_method(name, problem, goal, schedule, key, is_raw=is_raw, side=side)
+    method = choose_method(options.method, *posed, key, is_raw=is_raw, side=options.side)
     return run(method, oracle, key, history)

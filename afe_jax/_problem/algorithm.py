@@ -126,12 +126,8 @@ class Algorithm(Node, ABC):
         """
         if not self.unused_ends.any():
             return self.goal.judge(progress, rounding, exact, spent)
-        low, value, high, is_upper = (
-            progress.low,
-            progress.value,
-            progress.high,
-            self.side == "upper",
-        )
+        low, value, high = progress.low, progress.value, progress.high
+        is_upper = self.side == "upper"
         distance = jnp.maximum(high - value if is_upper else value - low, 0)
         width = 2 * (distance if half_width is None else half_width)
         # Even a width of 0 does not end a run to a budget.

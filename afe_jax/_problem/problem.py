@@ -80,7 +80,9 @@ class Problem(Node):
         self.max_pulls = as_budget(max_pulls, self.least_budget)
         self.oracle_limit = np.array(min(oracle.pull_limit, MAX_TOTAL_PULLS), float)
 
-        self.units = units or find_units(self.f, oracle.magnitude(self.noise), goal)
+        self.units = (
+            find_units(self.f, oracle.magnitude(self.noise), goal) if units is None else units
+        )
         if self.units:
             self.f, self.bounds = self.units.rescale(self.f), self.bounds.in_units(self.units)
             self.noise = self.noise.in_units(self.units.sample)
@@ -124,19 +126,17 @@ class Problem(Node):
 
     def with_max_cost(self, max_cost: object, costs: Array) -> Self:
         problem = updated(self, purse=None if max_cost is None else Purse(max_cost, costs))
-        if not checks.is_traced(enough := problem._buys_enough()) and not enough:
+        if problem.purse is not None and not checks.is_traced(problem.purse):
             what = "each arm" if self.least_budget > 1 else "the dearest arm"
-            least = costs.sum() if self.least_budget > 1 else costs.max()
-            raise ValueError(
-                f"max_cost is {max_cost}, but a run needs a sample of {what}, for {least:g} in the "
-                "units of costs. Give a larger max_cost."
-            )
+            if problem.purse.limit < (least := self._least_cost(costs)):
+                raise ValueError(
+                    f"max_cost is {max_cost}, but a run needs a sample of {what}, for {least:g} in "
+                    "the units of costs. Give a larger max_cost."
+                )
         return problem
 
-    def _buys_enough(self) -> Flag:
-        if (purse := self.purse) is None:
-            return True
-        return purse.limit >= (purse.costs.sum() if self.least_budget > 1 else purse.costs.max())
+    def _least_cost(self, costs: Array) -> Array:
+        return costs.sum() if self.least_budget > 1 else costs.max()
 
     @property
     def pull_limit(self) -> Numeric:
@@ -194,7 +194,8 @@ class Problem(Node):
             & squarable.all()
             & jnp.asarray(self.bounds.is_valid())
         )
-        valid = valid if self.purse is None else valid & self._buys_enough()
+        if self.purse is not None:
+            valid &= self.purse.limit >= self._least_cost(self.purse.costs)
         return valid if self.rule is None else valid & self.rule.is_valid()
 
     def caveats(self, encloses: bool) -> Array:

@@ -61,5 +61,10 @@ def with_caveats(result: Result, caveats: Caveat) -> Result:
     """With those that were found outside compiled code."""
     if not caveats or result.diagnosis is None:
         return result
-    diagnosis = replace(result.diagnosis, doubts=result.diagnosis.doubts | int(caveats))
-    return replace(result, certified=jnp.bool_(False), diagnosis=diagnosis)
+    result = with_diagnosis(result, doubts=result.diagnosis.doubts | int(caveats))
+    return replace(result, certified=jnp.bool_(False))
+
+
+def with_diagnosis(result: Result, **fields: Any) -> Result:
+    assert result.diagnosis is not None
+    return replace(result, diagnosis=replace(result.diagnosis, **fields))

@@ -48,8 +48,7 @@ class PlayedRounds(Rounds):
 
     @property
     def promised(self) -> int:
-        spent = self.state.cursor.taken.sum() - self.state.known
-        return int(spent + self.received.sum() + self.owed.sum())
+        return int(self.committed.sum() - self.state.known)
 
     @property
     def committed(self) -> np.ndarray:
@@ -205,10 +204,10 @@ class PlayedRounds(Rounds):
         return replace(self, state=replace(self.state, progress=progress), history=history)
 
     def _moments(self, tape: Tape) -> Moments:
-        return self._values(tape).moments(self.method.problem.shape)
+        return Tape(tape.arms, self._values(tape)).moments(self.method.problem.shape)
 
-    def _values(self, tape: Tape) -> Tape:
-        return tape if self.read is None else Tape(tape.arms, self.read(tape.samples.astype(int)))
+    def _values(self, tape: Tape) -> np.ndarray:
+        return tape.samples if self.read is None else self.read(tape.samples.astype(int))
 
     def _stages(self, state: State) -> Iterator[Stage]:
         cursor = state.cursor
@@ -219,23 +218,21 @@ class PlayedRounds(Rounds):
 
     def _played(self, state: State, tape: Tape) -> State:
         """The state after the round's draws, up to the first whose sample has not come."""
-        problem, samples = self.method.problem, self._values(tape).samples
+        problem, samples = self.method.problem, self._values(tape)
         taken, counts = np.asarray(state.cursor.taken), np.bincount(tape.arms, minlength=problem.n)
         have, offset = taken + counts, (np.cumsum(counts) - counts - taken).astype(int)
         for stage in self._stages(state):
             is_short = (stage.after.taken > have).any()
             if is_short and not (stage := _cut_short(stage, taken, have)).length:
                 break
-            singles = samples[
-                np.where(stage.takes, offset[stage.arms] + stage.places, 0).astype(int)
-            ]
+            rows = np.where(stage.takes, offset[stage.arms] + stage.places, 0).astype(int)
             block = None
             if self.method.has_blocks:
                 sizes = stage.block.astype(int)
                 arms = np.repeat(np.arange(problem.n), sizes)
                 places = np.arange(arms.size) + (offset + taken - np.cumsum(sizes) + sizes)[arms]
                 block = Tape(arms, samples[places.astype(int)]).moments(problem.shape)
-            state = _play(self.method, state, stage, singles, block)
+            state = _play(self.method, state, stage, samples[rows], block)
             taken = np.asarray(stage.after.taken)
             if is_short:
                 break

@@ -14,6 +14,7 @@ from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.pytree import copy_arrays
 from afe_jax._problem.algorithm import Algorithm, State
+from afe_jax._problem.reporting import with_diagnosis
 from afe_jax._run import steps, summaries
 from afe_jax._run.summaries import Piece, from_table, to_table
 from afe_jax.result import History, Result, Status
@@ -102,7 +103,7 @@ class Rounds:
     @property
     def promised(self) -> int:
         """The part of the budget that is spent or asked for."""
-        return int(self.pulls.sum() + self.owed.sum())
+        return int(self.committed.sum())
 
     @property
     def committed(self) -> np.ndarray:
@@ -184,9 +185,7 @@ class Rounds:
         state = replace(self.state, seen=self.state.seen.merge(self.batch()))
         if fault is not None:
             state = replace(state, progress=state.progress.without_interval(np.int32(fault)))
-        result = _summarize(self.method, state, self.history)
-        assert result.diagnosis is not None
-        return replace(result, diagnosis=replace(result.diagnosis, names=self.names))
+        return with_diagnosis(_summarize(self.method, state, self.history), names=self.names)
 
     def _with_method(self, method: Algorithm) -> Self:
         return replace(self, method=method)

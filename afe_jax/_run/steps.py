@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import chex
+import jax
 import jax.numpy as jnp
 
 from afe_jax._caveats import Caveat, collect
@@ -38,12 +39,9 @@ def extend_history(history: History | None, state: State) -> History | None:
     def extend(column: Array, row: Array) -> Array:
         return jnp.where(along(from_now, column), jnp.asarray(row)[None], column)
 
-    return History(
-        pulls=extend(history.pulls, state.seen.count.astype(int).sum()),
-        value=extend(history.value, progress.value),
-        low=extend(history.low, progress.low),
-        high=extend(history.high, progress.high),
-    )
+    pulls = state.seen.count.astype(int).sum()
+    row = History(pulls=pulls, value=progress.value, low=progress.low, high=progress.high)
+    return jax.tree.map(extend, history, row)
 
 
 def summarize(method: Algorithm, state: State, history: History | None) -> Result:

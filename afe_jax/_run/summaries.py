@@ -261,20 +261,12 @@ def _in_column(problem: Problem, place: int) -> str:
 
 def to_table(summaries: list[Summary]) -> np.ndarray:
     """A column for each summary, with its fields one below the other."""
-    fields = (
-        np.array(field, float).reshape(len(summaries), -1) for field in zip(*summaries, strict=True)
-    )
-    return np.hstack(list(fields)).T
+    fields = zip(*summaries, strict=True)
+    return np.hstack([np.array(field, float).reshape(len(summaries), -1) for field in fields]).T
 
 
 def from_table(table: np.ndarray, sample: Layout) -> Summary:
     """The inverse of `to_table`, as one summary whose fields have a leading axis."""
     d, shape = sample.size, (table.shape[1], *sample.shape)
-    count, mean, squares, least, most = np.split(table.T, np.cumsum([1, d, d * d, d]), axis=1)
-    return Summary(
-        count[:, 0],
-        mean.reshape(shape),
-        squares.reshape(shape + sample.shape),
-        least.reshape(shape),
-        most.reshape(shape),
-    )
+    parts = np.split(table.T, np.cumsum([1, d, d * d, d]), axis=1)
+    return Summary(*map(np.reshape, parts, (shape[:1], shape, shape + sample.shape, shape, shape)))

@@ -1,6 +1,5 @@
 """The saved form of a study, which docs/reference/files.md describes."""
 
-import contextlib
 import os
 import warnings
 from dataclasses import replace
@@ -13,7 +12,8 @@ from afe_jax._inputs.layout import SCALAR, Layout
 from afe_jax._inputs.names import in_order
 from afe_jax._inputs.objective import Function, bind
 from afe_jax._inputs.prior import Prior
-from afe_jax._inputs.units import Units
+from afe_jax._inputs.units import ORDINARY, Units
+from afe_jax._methods import OWN, as_saved
 from afe_jax._numerics.pytree import is_array
 from afe_jax._run import files
 from afe_jax._run.played import unplanned_rounds
@@ -31,7 +31,8 @@ _LARGE = 1000
 
 _BOUNDS = {kind.__name__: kind for kind in (ProjectedGradient, Lipschitz, Interval)}
 _GOALS = ("epsilon", "rtol", "tau")
-_SINCE_FORMAT_2 = ("guarantee", "target_rounds", "min_batch")
+# Settings that a header holds as they are. One that an older format lacks takes its default.
+_PLAIN = "delta", "max_pulls", "max_cost", "guarantee", "target_rounds", "min_batch", "side", "seed"
 _CONTAINERS = {"list": list, "tuple": tuple}
 
 Path = str | os.PathLike[str]
@@ -72,10 +73,8 @@ def save(path: Path, settings: Settings, ledger: Ledger, own: Lineage, overwrite
         "deadline": rounds.deadline,
         "changes": own.changes,
     }
-    for name, value in method.goal.settings(problem).items():
-        header[name] = (
-            None if value is None else np.asarray(problem.f.outputs.flatten(value)).tolist()
-        )
+    for name, goal in method.goal.settings(problem).items():
+        header[name] = None if goal is None else problem.f.outputs.flatten(goal).tolist()
     if header["bounds"]:
         header["bounds_options"] = {name: value.item() for name, value in options.items()}
     optional = {
@@ -122,7 +121,7 @@ def _holds_other_samples(path: Path, own: Lineage, state: Arrays) -> bool:
         return True
     except (FileNotFoundError, ValueError):  # there is no study that anyone could open
         return False
-    changes = Lineage.of_file(header, arrays).changes
+    changes = lineage.changes_in(header, arrays)
     # Relatives that were told equal samples took them apart, but a script's two runs did not.
     is_rerun = own.changes.keys().isdisjoint(changes) and lineage.is_replica(state, arrays)
     return not (own.includes(changes) or is_rerun or lineage.has_rows_of(state, arrays))
@@ -148,23 +147,26 @@ def load(
     allocation: Any,
 ) -> tuple[Settings, Ledger, Lineage]:
     header, arrays = _read(path)
-    own = Lineage.of_file(header, arrays)
-    if args is None and header["args"] is None:
-        raise ValueError(f"The args of {path} were not plain arrays. Give them again: args=...")
-    if bounds is None and header["bounds"] is None:
-        raise ValueError(f"{path} was run with your own Bounds or optimizer. Give bounds= again.")
-    if bounds is not None and header["bounds"] not in (None, type(bounds).__name__):
-        raise ValueError(f"{path} was run with {header['bounds']} bounds. Leave bounds= out.")
-    if noise is None and header["noise"] is None:
-        raise ValueError(f"{path} was run with your own noise model. Give it again: noise=...")
-    if (method is None) == (header.get("method") == "custom"):
-        remedy = "your own method. Give it again: method=..."
-        remedy = remedy if method is None else "one of our methods. Leave method= out."
-        raise ValueError(f"{path} was run with {remedy}")
-    if header["allocation"] == "rule" and not callable(allocation):
-        raise ValueError(f"{path} was run with your own rule. Give it again: allocation=...")
-    if header["allocation"] != "rule" and allocation is not None:
-        raise ValueError(f"{path} holds its own allocation. Leave allocation= out.")
+    own, name = Lineage(lineage.changes_in(header, arrays)), header.get("method", "anytime")
+    is_rule = header["allocation"] == "rule"
+    for keyword, is_missing, what in [
+        ("args", args is None and header["args"] is None, "data that is not plain arrays"),
+        ("bounds", bounds is None and header["bounds"] is None, "your own Bounds or optimizer"),
+        ("noise", noise is None and header["noise"] is None, "your own noise model"),
+        ("method", method is None and name == OWN, "your own method"),
+        ("allocation", is_rule and not callable(allocation), "your own rule"),
+    ]:
+        if is_missing:
+            raise ValueError(f"{path} was run with {what}. Give it again: {keyword}=...")
+    for keyword, is_other in [
+        ("bounds", bounds is not None and header["bounds"] not in (None, type(bounds).__name__)),
+        ("method", method is not None and name != OWN),
+        ("allocation", allocation is not None and not is_rule),
+    ]:
+        if is_other:
+            raise ValueError(
+                f"{path} holds the {keyword} that it was run with. Leave {keyword}= out."
+            )
     if args is None:
         args = tuple(arrays[f"args.{index}"] for index in range(header["args"]))
     elif header.get("groups"):
@@ -179,14 +181,12 @@ def load(
     args, sample = in_order("args", args, sample, header["n"], is_free=True)
     if noise is not None:
         noise, sample = as_noise(noise).with_named_columns(header["n"], sample)
-    if noise is not None:
         noise = saved_noise.matched(path, noise, header, arrays, sample)
     if header["noise"]:
         noise = saved_noise.read(header["noise"], arrays, sample)
-    optional: dict[str, Any] = {name: header.get(name) for name in _SINCE_FORMAT_2}
     settings = Settings(
         f=f,
-        args=args,
+        args=match_args(args, arrays.get("labels"), header["n"]),
         bounds=bounds or _BOUNDS[header["bounds"]](**header["bounds_options"]),
         n=header["n"],
         sample=sample,
@@ -195,35 +195,24 @@ def load(
         sizes=arrays.get("sizes"),
         costs=arrays["costs"],
         allocation=allocation or arrays.get("allocation", header["allocation"]),
-        units=header.get("units") and Units(*map(np.array, header["units"])),
-        method=header.get("method", "anytime") if method is None else method,
-        side=header.get("side", "both"),
-        max_cost=header.get("max_cost"),
+        units=Units(*map(np.array, header["units"])) if header.get("units") else ORDINARY,
+        method=name if method is None else method,
         guess=sample.unflatten(arrays["guess"]) if "guess" in arrays else None,
-        seed=header.get("seed", 0),
         prior=prior,
         has_rows="items.arm" in arrays,
-        **optional,
-        **{name: header[name] for name in ("delta", "max_pulls", *_GOALS)},
+        **{key: header[key] for key in _PLAIN if key in header},
     )
-    settings = settings._replace(args=match_args(args, settings.labels, settings.n))
     with probes.as_mismatch(path):
         settings = settings.bound()
-        objective = bind(settings.f, settings.n)
-        if objective.outputs.shape != arrays["probe.values"].shape[1:]:
-            raise ValueError(f"f returns {objective.outputs.describe()}.")
-    # An f that was not known to be affine has spent part of δ on a region, and must go on so.
-    structure = objective.structure._replace(affine=objective.structure.affine and header["affine"])
-    was_searched = not header.get("encloses", header["affine"]) and settings.method == "anytime"
-    if was_searched:  # a proof may not inherit a search's interval
-        structure = structure._replace(quadratic=False, ratio=False)
-    goals = {
-        k: objective.outputs.unflatten(np.array(header[k])) for k in _GOALS if header[k] is not None
-    }
-    settings = settings._replace(f=replace(objective, structure=structure), **goals)
-    with probes.as_mismatch(path) if settings.method == "betting" else contextlib.nullcontext():
-        rounds = unplanned_rounds(settings.algorithm(), True, settings.names)
-    probes.compare(path, rounds.method.problem, arrays)
+        f = bind(settings.f, settings.n)
+        if f.outputs.shape != arrays["probe.values"].shape[1:]:
+            raise ValueError(f"f returns {f.outputs.describe()}.")
+    goals = {k: f.outputs.unflatten(np.array(header[k])) for k in _GOALS if header[k] is not None}
+    f = as_saved(f, name, header["affine"], header.get("encloses", header["affine"]))
+    settings = replace(settings, f=f, **goals)
+    posed = settings.posed()
+    probes.compare(path, posed[0], arrays)  # first, as the method may refuse another f
+    rounds = unplanned_rounds(settings.algorithm(posed), True, settings.names)
     return settings, entries.fill(rounds, header, arrays), own
 
 

@@ -8,32 +8,19 @@ import hashlib
 import os
 import secrets
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from afe_jax._inputs import keys
 
 
-class Lineage(NamedTuple):
-    changes: dict[str, int]  # by branch
-    branch: str
-
-    @staticmethod
-    def new() -> "Lineage":
-        """Its first branch is listed at once, so that its descendants can be seen to be related."""
-        return Lineage({secrets.token_hex(6): 0}, "").branched()
-
-    @staticmethod
-    def of_file(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> "Lineage":
-        """A file from before format 4 counts as one change, on a branch named for its contents."""
-        if "changes" in header:
-            return Lineage(header["changes"], "").branched()
-        contents = b"".join(arrays[name].tobytes() for name in sorted(arrays))
-        return Lineage({hashlib.sha256(contents).hexdigest()[:12]: 1}, "").branched()
-
-    def branched(self) -> "Lineage":
-        return Lineage(dict(self.changes), secrets.token_hex(6))
+class Lineage:
+    def __init__(self, changes: Mapping[str, int] | None = None) -> None:
+        """A new branch, after these `changes` on others."""
+        # A new study lists a branch at once, so that its descendants can be seen to be related.
+        self.changes = {secrets.token_hex(6): 0} if changes is None else dict(changes)
+        self.branch = secrets.token_hex(6)
 
     def count_change(self) -> None:
         branch = f"{self.branch}.{os.getpid()}"  # a forked process is a branch too
@@ -41,6 +28,14 @@ class Lineage(NamedTuple):
 
     def includes(self, changes: Mapping[str, int]) -> bool:
         return all(self.changes.get(branch, 0) >= count for branch, count in changes.items())
+
+
+def changes_in(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> dict[str, int]:
+    """A file from before format 4 counts as one change, on a branch named for its contents."""
+    if "changes" in header:
+        return header["changes"]
+    contents = b"".join(arrays[name].tobytes() for name in sorted(arrays))
+    return {hashlib.sha256(contents).hexdigest()[:12]: 1}
 
 
 def has_rows_of(ours: Mapping[str, np.ndarray], theirs: Mapping[str, np.ndarray]) -> bool:

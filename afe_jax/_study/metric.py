@@ -1,6 +1,7 @@
 """The arguments of `Study.from_metric`, in which each item is an arm."""
 
 import numbers
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -43,7 +44,7 @@ def for_items(
 ) -> Settings:
     sample = as_noise(settings.noise).sample_layout(settings.sample)
     predictions, sample = in_order("predictions", predictions, sample)
-    settings = settings._replace(sample=sample).with_named_columns()
+    settings = replace(settings, sample=sample).with_named_columns()
     n, rows = settings.n, labels.Rows.given_as("the items", items, names)
     noise = for_arms(settings.noise, n, sample, rows)
     if sample.is_scalar:
@@ -51,7 +52,8 @@ def for_items(
     else:
         predictions = by_item("predictions", predictions, items, names)
     groups, limits = _in_order("groups", rows, False, groups), noise.flat(n, sample).limits()
-    return settings._replace(
+    return replace(
+        settings,
         noise=noise,
         prior=as_prior(predictions, groups, sample, limits, names),
         args=by_item("args", settings.args, items, names),

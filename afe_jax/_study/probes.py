@@ -34,27 +34,22 @@ def take(problem: Problem, anchor: Array | None) -> dict[str, Array]:
 
 
 def compare(path: object, problem: Problem, arrays: dict[str, np.ndarray]) -> None:
-    if "probe.slopes" in arrays:
-        values, slopes, size = _in_brief(problem)
-        slack = max(1e-10, 500 * problem.f.precision) * (size + np.abs(values))
-        with as_mismatch(path):
-            for new, old in ((values, arrays["probe.values"]), (slopes, arrays["probe.slopes"])):
-                if not np.isclose(new, old, 0, np.nan_to_num(slack), equal_nan=True).all():
-                    raise ValueError("Its values or gradients differ.")
-        return
-    points, values, gradients = (arrays[f"probe.{k}"] for k in ("points", "values", "gradients"))
-    new_values, new_gradients = _evaluate(problem.f, points)
-    sizes = np.abs(np.nan_to_num(gradients, posinf=0, neginf=0))
     # Another machine or JAX release rounds differently.
-    slack = 500 * problem.f.precision
-    value_slack = slack * np.einsum("p...i,pi->p...", sizes, np.abs(points))
-    gradient_slack, rtol = slack * sizes.max(axis=-1, keepdims=True), max(1e-9, slack / 50)
+    slack, values = 500 * problem.f.precision, arrays["probe.values"]
+    if "probe.slopes" in arrays:
+        new_values, new_slopes, size = _in_brief(problem)
+        slopes, rtol = arrays["probe.slopes"], 0.0
+        value_slack = slope_slack = np.nan_to_num(max(1e-10, slack) * (size + np.abs(new_values)))
+    else:
+        points, slopes = arrays["probe.points"], arrays["probe.gradients"]
+        new_values, new_slopes = _evaluate(problem.f, points)
+        sizes = np.abs(np.nan_to_num(slopes, posinf=0, neginf=0))
+        value_slack = slack * np.einsum("p...i,pi->p...", sizes, np.abs(points))
+        slope_slack, rtol = slack * sizes.max(axis=-1, keepdims=True), max(1e-9, slack / 50)
     with as_mismatch(path):
-        if not (
-            np.isclose(new_values, values, rtol, value_slack, equal_nan=True).all()
-            and np.isclose(new_gradients, gradients, rtol, gradient_slack, equal_nan=True).all()
-        ):
-            raise ValueError("Its values or gradients differ.")
+        for new, old, atol in (new_values, values, value_slack), (new_slopes, slopes, slope_slack):
+            if not np.isclose(new, old, rtol, atol, equal_nan=True).all():
+                raise ValueError("Its values or gradients differ.")
 
 
 @contextlib.contextmanager
@@ -80,9 +75,8 @@ def _in_brief(problem: Problem) -> tuple[Array, Array, Array]:
     places = jnp.arange(1, low.size + 1)
 
     def at(step: Array) -> tuple[Array, Array, Array]:
-        spot = (
-            places * step % 1009 + 0.5
-        ) / 1009  # whole numbers, which every machine rounds alike
+        # These are whole numbers, which every machine rounds alike.
+        spot = (places * step % 1009 + 0.5) / 1009
         point, direction = low + spot * (high - low), (places * step % 997 + 1) / 997 * (high - low)
         values, slopes = problem.f.per_output(lambda one: one.value_and_gradient(point))
         return values, slopes @ direction, jnp.abs(slopes) @ (high - low)

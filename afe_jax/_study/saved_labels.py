@@ -1,6 +1,6 @@
 """Labels that NumPy has no type for, written as JSON so that a file needs no pickle."""
 
-import importlib
+import pkgutil
 from collections.abc import Callable
 from typing import Any
 
@@ -65,8 +65,4 @@ def _decode(saved: Any) -> Any:
     ((name, parts),) = saved.items()
     if name not in _BUILDERS:
         raise ValueError(f"The file has a label of the unknown kind {name}. Upgrade afe-jax.")
-    module, *path = name.split(".")
-    build: Any = importlib.import_module(module)
-    for attribute in path:
-        build = getattr(build, attribute)
-    return build(*map(_decode, parts))
+    return pkgutil.resolve_name(name)(*map(_decode, parts))

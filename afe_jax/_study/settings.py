@@ -1,6 +1,7 @@
 """A study's arguments, from which its algorithm is built."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import jax
 
@@ -12,13 +13,12 @@ from afe_jax._inputs.names import in_order
 from afe_jax._inputs.objective import Function, as_args, bind
 from afe_jax._inputs.prior import Prior
 from afe_jax._inputs.units import Units
-from afe_jax._methods import choose_method
+from afe_jax._methods import Options, choose_method
 from afe_jax._numerics.pytree import copy_arrays
 from afe_jax._problem.algorithm import Algorithm
-from afe_jax._problem.goal import as_goal
+from afe_jax._problem.goal import Goal
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.schedule import Schedule
-from afe_jax.bounds import Bounds
 from afe_jax.noise import Noise
 from afe_jax.noise.base import as_noise
 from afe_jax.oracles.base import Labels, Oracle
@@ -38,29 +38,14 @@ class _Arms(Oracle):
             checks.require("sizes", self.sizes, lambda size: size % 1 == 0, "whole numbers")
 
 
-class Settings(NamedTuple):
+@dataclass(frozen=True)
+class Settings(Options):
     f: Function
     n: int
     sample: Layout
     noise: Noise
     labels: Any = None
     sizes: Any = None
-    args: Any = ()
-    bounds: Bounds | None = None
-    costs: Any = None
-    allocation: Any = "adaptive"
-    delta: Any = 0.01
-    epsilon: Any = None
-    rtol: Any = None
-    tau: Any = None
-    max_pulls: Any = None
-    guarantee: str | None = None
-    target_rounds: Any = None
-    min_batch: Any = None
-    method: Any = "auto"
-    side: str = "both"
-    max_cost: Any = None
-    guess: Any = None
     seed: int = 0
     prior: Prior | None = None
     has_rows: bool = False
@@ -71,44 +56,26 @@ class Settings(NamedTuple):
         """Those that were given in place of n."""
         return None if self.labels is None or self.has_rows else Names(self.labels.tolist())
 
-    def with_named_columns(self) -> "Settings":
+    def with_named_columns(self) -> Self:
         """With the frames in `args` and in the noise put in the order of a sample's columns."""
         sample = as_noise(self.noise).sample_layout(self.sample)
         args, sample = in_order("args", self.args, sample, self.n, is_free=True)
         noise, sample = as_noise(self.noise).with_named_columns(self.n, sample)
-        return self._replace(args=args, noise=noise, sample=sample)
+        return replace(self, args=args, noise=noise, sample=sample)
 
-    def bound(self, sizes: object = None) -> "Settings":
+    def bound(self, sizes: object = None) -> Self:
         """With f traced, and `args` as arrays that the user's later changes do not reach."""
         n = checks.as_count("n", self.n)
         checks.require_x64()
         check_size(n, self.sample)
         args = copy_arrays(as_args(match_args(self.args, self.labels, n, sizes)))
         with explaining(args, self.labels, n):
-            return self._replace(f=bind(self.f, n, args, self.sample), args=args)
+            return replace(self, f=bind(self.f, n, args, self.sample), args=args)
 
-    def algorithm(self) -> Algorithm:
-        problem = Problem(
-            self.f,
-            _Arms(self),
-            delta=self.delta,
-            bounds=self.bounds,
-            max_pulls=self.max_pulls,
-            allocation=self.allocation,
-            guarantee=self.guarantee,
-            goal=(self.epsilon, self.tau),
-            units=self.units,
-            guess=self.guess,
-        )
-        costs = labels.match("costs", self.costs, self.labels, problem.n)
-        schedule = Schedule(problem.n, costs, self.target_rounds, self.min_batch, is_hosted=True)
-        problem = problem.with_max_cost(self.max_cost, schedule.costs)
-        goal = as_goal(problem, self.epsilon, self.rtol, self.tau)
-        if goal.is_decision and self.target_rounds is not None:
-            raise ValueError(
-                "A threshold test cannot plan its rounds ahead. Leave target_rounds out; a large "
-                "min_batch also makes the rounds fewer."
-            )
+    def posed(self) -> tuple[Problem, Goal, Schedule]:
+        return self.pose(self.f, _Arms(self), True, False, self.units)
+
+    def algorithm(self, posed: tuple[Problem, Goal, Schedule] | None = None) -> Algorithm:
         key = jax.random.key(self.seed % 2**63, impl=checks.KEY_IMPL)
         rows = {"is_raw": self.has_rows, "may_miss": self.has_rows}
-        return choose_method(self.method, problem, goal, schedule, key, side=self.side, **rows)
+        return choose_method(self.method, *posed or self.posed(), key, side=self.side, **rows)

@@ -6,6 +6,7 @@ import operator
 import os
 import threading
 from collections.abc import Callable, Collection, Iterator
+from dataclasses import fields, replace
 from typing import Any, Concatenate, NoReturn, ParamSpec, Self, TypeVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from afe_jax._inputs.arms import arm_at, as_arms
 from afe_jax._inputs.names import in_order
 from afe_jax._inputs.objective import Function
 from afe_jax._inputs.rows import group_rows, name_rows
+from afe_jax._methods import Options
 from afe_jax._numerics.samplers.streams import salted
 from afe_jax._problem.allocation import Allocation
 from afe_jax._problem.problem import Problem
@@ -36,7 +38,7 @@ from afe_jax.result import Result, Status, warn_on_fault
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_GOALS = Settings._field_defaults.keys() - {"sizes", "labels", "units", "prior", "has_rows"}
+_GOALS = {"seed", *(field.name for field in fields(Options))}
 
 
 def _locked(method: Callable[Concatenate["Study", P], T]) -> Callable[Concatenate["Study", P], T]:
@@ -103,8 +105,8 @@ class Study:
         guess: object = None,
     ) -> None:
         n, labels = as_arms(n)
-        options = {name: value for name, value in locals().items() if name in Settings._fields}
-        self._begin(Settings(sample=columns.as_example("like", like), **options))
+        goal = {name: value for name, value in locals().items() if name in _GOALS}
+        self._begin(Settings(f, n, columns.as_example("like", like), noise, labels, sizes, **goal))
 
     @classmethod
     def from_rows(
@@ -200,10 +202,10 @@ class Study:
         return self._current().shown.result()
 
     @property
+    @_locked
     def reserve(self) -> np.ndarray:
         """Each arm's samples that were told beyond what was owed. Later rounds use them first."""
-        with self._lock:
-            return self._current().reserve.counts(self._problem.n)
+        return self._current().reserve.counts(self._problem.n)
 
     @property
     def labels(self) -> np.ndarray:
@@ -383,7 +385,7 @@ class Study:
         fresh = {arm: list(pieces) for arm, pieces in ledger.reserve.fresh.items()}
         reserve = ledger.reserve._replace(fresh=fresh, digests=set(ledger.reserve.digests))
         vars(study).update(vars(self), _ledger=ledger._replace(reserve=reserve))
-        study._lineage = self._lineage.branched()
+        study._lineage = Lineage(self._lineage.changes)
         return study
 
     def __reduce__(self) -> NoReturn:
@@ -399,12 +401,17 @@ class Study:
     def _begin(
         self, settings: Settings, names: np.ndarray | None = None, arm: np.ndarray | None = None
     ) -> None:
-        self._lock, self._lineage = threading.RLock(), Lineage.new()
+        if settings.tau is not None and settings.target_rounds is not None:
+            raise ValueError(
+                "A threshold test cannot plan its rounds ahead. Leave target_rounds out; a large "
+                "min_batch also makes the rounds fewer."
+            )
+        self._lock, self._lineage = threading.RLock(), Lineage()
         # A file holds the seed as it is used, so a study that began with no salt keeps its order.
         seed = salted(checks.as_count("seed", settings.seed, least=0))
         sizes = settings.sizes if np.shape(settings.sizes) == (settings.n,) else None
         settings = settings.with_named_columns()
-        self._settings = settings._replace(seed=seed, has_rows=names is not None).bound(sizes)
+        self._settings = replace(settings, seed=seed, has_rows=names is not None).bound(sizes)
         rounds = unplanned_rounds(self._settings.algorithm(), True, self._settings.names).replan()
         ledger = Ledger(rounds, Reserve(seed, {}, {}, set()), None, was_asked=False)
         if names is not None and arm is not None:
@@ -417,7 +424,7 @@ class Study:
         told, sample = in_order(name, told, self._settings.sample, n)
         yield told
         if sample is not self._settings.sample:
-            self._settings = self._settings._replace(sample=sample)
+            self._settings = replace(self._settings, sample=sample)
 
     def _read_rows(self, rows: object, values: object) -> tuple[np.ndarray, np.ndarray]:
         items, problem = self._ledger.tracked, self._problem
