@@ -95,10 +95,8 @@ def choose_method(
     if isinstance(name, Method) and not is_items:
         return Custom(problem, goal, schedule, side, name)
     if not isinstance(name, str):
-        raise TypeError(
-            f"method must be one of {METHODS}, or for arms that are not items an instance of a "
-            f"subclass of afe.Method, but got {name!r:.80}."
-        )
+        own = "" if is_items else ", or an instance of a subclass of afe.Method"
+        raise TypeError(f"method must be one of {METHODS}{own}, but got {name!r:.80}.")
     if checks.as_choice("method", name, METHODS) == "anytime" and is_items:
         raise ValueError(
             'method="anytime" samples every arm, which here is every item. Leave method= out.'
@@ -168,14 +166,14 @@ def _require_totals(problem: Problem) -> None:
     use = find_use(problem.f.traced, problem.sample.size)
     if use == Use.BEND:
         raise ValueError(
-            "The metric compares or bends single values, so a few of them give no interval for it. "
-            "For values v of 0 or 1, write v == p as v * p + (1 - v) * (1 - p). Otherwise make "
-            "each item's own term, such as its squared error, the value that you tell."
+            "The metric compares or bends single values before it adds them up, so a sample of the "
+            "items gives no interval for it. For values v of 0 or 1, write v == p as v * p + "
+            "(1 - v) * (1 - p). Otherwise tell each item's own term, such as its squared error."
         )
     if use == Use.CHOICE:
         raise ValueError(
-            "The metric picks the least or greatest of several totals, and its slope would ignore "
-            "the others. Return them all, and pick among their intervals, which hold together."
+            "The metric picks the least or greatest of several totals, and a sample may pick the "
+            "wrong one. Return them all, and pick among their intervals, which hold together."
         )
 
 

@@ -197,8 +197,10 @@ def _analyze(settings: Settings, count: np.ndarray, read: Any, is_assumed: bool 
     if problem.noise.limits() is not None and (problem.sample.is_scalar or problem.sample.classes):
         try:
             each = [read(updated(problem, guarantee="bootstrap"), arm) for arm in arms]
-        except summaries.BrokenAssumption:
+        except summaries.BrokenAssumption as error:
             if is_assumed and guarantee is None:
+                if error.status == Status.NOT_CLASSES and problem.sample.is_scalar:
+                    error.add_note("If the samples are not pass/fail, give their variance.")
                 raise
     are_classes = each is not None and count.max() < fixed_counts.MOST_DEALT
     table = summaries.to_table(each or [read(problem, arm) for arm in arms])

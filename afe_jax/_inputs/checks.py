@@ -84,8 +84,8 @@ def as_scalar(name: str, value: object, holds: Callable[[Array], Array] = finite
     value = as_float(name, value)
     if value.ndim:
         raise ValueError(
-            f"{name} must be one number, but has shape {value.shape}. "
-            "To run several values, use jax.vmap or afe.sweep. A sample of several needs like=."
+            f"{name} must be one number, but has shape {value.shape}. To try several settings, "
+            "use jax.vmap or afe.sweep. If a sample has several values, describe one with like=."
         )
     require(name, value, holds, _WORDING[holds])
     return value

@@ -34,7 +34,7 @@ def as_guess(problem: "Problem", guess: Any, arm_labels: Any) -> Array:
         checks.require("guess", guess, lambda x: ~excludes(ends, x), "inside the declared range")
     if sample.classes:
         total = guess.sum(axis=1)
-        checks.require("Each arm's sum of guess", total, _is_about_one, "1")
+        checks.require("the sum of guess", total, _is_about_one, "1 for each arm")
     return problem.units.of_samples(guess)
 
 

@@ -227,9 +227,9 @@ def _as_guarantee(guarantee: str | None, noise: Noise) -> str:
     checks.as_choice("guarantee", guarantee, ("proved", "bootstrap", "normal"))
     if guarantee == "proved" and not noise.has_proof:
         raise ValueError(
-            f"No interval can be proved for {type(noise).__name__} noise. Use afe.estimate or "
-            'afe.threshold with guarantee="normal", or declare afe.noise.Bounded(low, high) or '
-            "afe.noise.FiniteVariance(scale)."
+            f"No interval can be proved for {type(noise).__name__} noise. Declare "
+            "afe.noise.Bounded(low, high) or afe.noise.FiniteVariance(scale). Or pass "
+            'guarantee="normal" to afe.estimate, afe.threshold, afe.analyze or afe.Study.'
         )
     return guarantee
 

@@ -106,9 +106,9 @@ class PlayedRounds(Rounds):
         if old == new:
             return rounds
         if self.running and self.is_begun:
-            raise ValueError("Betting cannot change max_cost within a round. Finish it first.")
+            raise ValueError("max_cost cannot change within a round of betting. Finish it first.")
         if new < old and rounds.method.problem.is_out_of_money(self.committed, np.array(True)):
-            raise ValueError("A lower max_cost must leave a sample beyond those already asked for.")
+            raise ValueError("max_cost must pay for one more sample than is asked for. Raise it.")
         return rounds.replan() if self.running else rounds
 
     def _with_method(self, method: Any) -> Self:

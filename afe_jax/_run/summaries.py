@@ -94,15 +94,16 @@ def _first_between_classes(problem: Problem, arms: Any, samples: np.ndarray) -> 
     return None if is_class.all() else int(is_class.argmin())
 
 
-def _not_a_class(problem: Problem, subject: str, value: Any, why: str = "") -> BrokenAssumption:
+def _not_a_class(problem: Problem, subject: str, value: Any, link: str = "but") -> BrokenAssumption:
     reason = (
-        "each sample must be one class. For other values, declare afe.noise.Bounded(0, 1)"
+        "each sample must be one class. For other values, declare afe.noise.Bounded(0, 1), and "
+        "give a Study or a Callback an example in like="
         if problem.sample.classes
         else "the bootstrap takes only samples at an end of the declared range. Check the "
         'numbers, or pass guarantee="normal"'
     )
     value = np.asarray(problem.units.as_samples(value)).tolist()
-    return BrokenAssumption(f"{subject} {value}, but {why}{reason}.", Status.NOT_CLASSES)
+    return BrokenAssumption(f"{subject} {value}, {link} {reason}.", Status.NOT_CLASSES)
 
 
 def size_of(piece: Piece) -> int:
@@ -182,7 +183,7 @@ def _from_tally(problem: Problem, arm: int, count: int, reported: Any, variance:
     tally[np.argsort(tally - exact)[: int(count - tally.sum())]] += 1
     if tally.sum() != count or (np.abs(tally / count - shares) > slack).any():
         subject = f"Arm {arm} has {count:,} samples with the mean"
-        raise _not_a_class(problem, subject, in_units(reported), "no such samples have it, as ")
+        raise _not_a_class(problem, subject, in_units(reported), "but no such samples exist, as")
     mean, squares = tally / count, count * covariance_of(tally / count)
     if problem.sample.is_scalar:
         mean, squares = low + (high - low) * mean[0], (high - low) ** 2 * squares[0, 0]
@@ -192,7 +193,8 @@ def _from_tally(problem: Problem, arm: int, count: int, reported: Any, variance:
         deviation = np.sqrt(variance)
         most = max(variance + _last_digit(variance), (deviation + _last_digit(deviation)) ** 2)
         if in_units(in_units(most)) * count < (1 - 1e-3) * squares:
-            raise _not_a_class(problem, f"Arm {arm} has too small a variance for its mean,", mean)
+            subject = f"Arm {arm} has too small a variance for the mean"
+            raise _not_a_class(problem, subject, mean, "as")
     return Summary(count, mean, squares, mean * np.nan, mean * np.nan)
 
 

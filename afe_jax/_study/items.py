@@ -106,13 +106,15 @@ class Items(NamedTuple):
         refuse(names, is_repeat, "told twice", "Tell each row once.")
         return rows
 
-    def are_new(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def are_new(self, rows: np.ndarray, values: np.ndarray, can_correct: bool) -> np.ndarray:
         """A row may be told again, as by a sheet that grows, if its value is the same."""
         is_old = self.stage[rows] == TOLD
         agrees = np.isclose(self.read(rows), values, rtol=1e-12, atol=0)
-        remedy = "Leave those rows out, or change their values with correct_rows if the study bets."
+        remedy = (
+            f"Leave those rows out{', or change their values with correct_rows' * can_correct}."
+        )
         is_changed = is_old & ~agrees.all(axis=tuple(range(1, agrees.ndim)))
-        refuse(self.names[rows], is_changed, "told twice, and not known to agree", remedy)
+        refuse(self.names[rows], is_changed, "told twice, and differ from the record", remedy)
         return ~is_old
 
 

@@ -32,7 +32,7 @@ class Ledger(NamedTuple):
         """`items`, for what only a study of rows can do."""
         if self.items is None:
             raise ValueError(
-                "This study has no rows. Make it with from_rows or from_metric, or use ask()."
+                "This study has no rows. Use ask and tell, or make it by from_rows or from_metric."
             )
         return self.items
 

@@ -13,15 +13,24 @@ _BANDS = (0, 0.02, 0.2, 0.8, 1)
 
 def describe(ledger: Ledger) -> str:
     problem, result = ledger.rounds.method.problem, ledger.shown.result()
-    reserve = int(ledger.reserve.counts(problem.n).sum())
-    lines = [f"Study with {ledger.owed.sum():,} samples owed and {reserve:,} in reserve"]
+    reserve, owed = int(ledger.reserve.counts(problem.n).sum()), int(ledger.owed.sum())
+    lines = [f"Study with {owed:,} sample{'s' * (owed != 1)} owed and {reserve:,} in reserve"]
     if ledger.items is not None and (lost := ledger.items.given_up.size):
         lines.append(f"{lost:,} rows never came. They may still be told.")
     if problem.prior is not None:
         lines.append(_describe_purchases(problem.prior, np.asarray(result.pulls) > 0))
     if ledger.shown.running:
         lines.append(_describe_forecast(ledger.rounds, reserve))
-    return "\n".join([*lines, str(result)])
+    if result.rounds or not ledger.shown.running:
+        return "\n".join([*lines, str(result)])
+    why = (
+        "The first round is not complete"
+        if result.total_pulls + reserve
+        else "Nothing has been told"
+    )
+    ask, tell = ("ask", "tell") if ledger.items is None else ("ask_rows", "tell_rows")
+    advice = f"Call {ask}() to see what to measure, and give the values to {tell}()."
+    return "\n".join([*lines, f"{why}, so there is no interval yet. {advice}"])
 
 
 def _describe_forecast(rounds: Rounds, reserve: int) -> str:

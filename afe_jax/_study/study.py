@@ -261,7 +261,10 @@ class Study:
         """
         arm = self._as_arm(arm)
         if self._ledger.rounds.keeps_samples:
-            raise ValueError('Betting plays single samples. Use tell, or method="anytime".')
+            raise ValueError(
+                "This study uses betting, which needs single samples and not a summary. Give "
+                'them to tell, or make the study with method="anytime".'
+            )
         if isinstance(count, float) and count % 1 == 0:  # as in a row of a pandas table
             count = int(count)
         if count := checks.as_count(f"The count of arm {arm}", count, least=0):
@@ -286,9 +289,9 @@ class Study:
         For `from_rows` they must have been picked at random within each arm.
         """
         with self._by_name("values", values) as values:
-            places, samples = self._read_rows(rows, values)
-            is_new = self._ledger.tracked.are_new(places, samples)
-            self._ledger = self._ledger.with_rows(places[is_new], samples[is_new], bool(earlier))
+            ledger, (places, samples) = self._ledger, self._read_rows(rows, values)
+            is_new = ledger.tracked.are_new(places, samples, ledger.rounds.keeps_samples)
+            self._ledger = ledger.with_rows(places[is_new], samples[is_new], bool(earlier))
         if is_new.any():
             self._lineage.count_change()
 
@@ -390,7 +393,7 @@ class Study:
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(
-            "A Study holds traced code, so it cannot be pickled or deep-copied. Use "
+            "A Study holds compiled code, so it cannot be pickled or deep-copied. Use "
             "study.save(path) and afe.Study.load(path, f)."
         )
 
@@ -483,4 +486,4 @@ class Study:
 
 def _check_keywords(maker: str, keywords: dict[str, Any]) -> None:
     if unknown := keywords.keys() - _GOALS:
-        raise TypeError(f"{maker} takes no {min(unknown)}=. See help(afe.Study) for its goals.")
+        raise TypeError(f"{maker} takes no {min(unknown)}=. See help(afe.Study) for the keywords.")

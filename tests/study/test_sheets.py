@@ -240,4 +240,5 @@ def test_nested_samples_in_any_kind_of_dict():
 
 def test_a_run_with_no_interval_does_not_say_certified():
     assert "certified" not in str(new_study()) and "no interval yet" in str(new_study())
+    assert "Call ask_rows()" in str(new_study()) and "no interval yet" in str(new_study().result)
     assert afe.result.format_interval(0.02, -1.3e-15, 0.25) == "0.02 in [0, 0.25]"

@@ -161,4 +161,12 @@ def test_it_accepts_booleans_lists_scalars_and_nothing():
     study.tell(np.int64(0), True)
     study.tell(1, [False])
     assert study.result.total_pulls == 2 and study.result.rounds == 0
-    assert holds(study.result, TRUTH) and "1 samples owed" in repr(study)
+    assert holds(study.result, TRUTH) and "1 sample owed" in repr(study)
+
+
+def test_with_no_interval_it_prints_what_to_do():
+    study = new_study()
+    assert "Nothing has been told" in str(study) and "Call ask()" in str(study)
+    study.tell(0, [1])
+    assert "first round is not complete" in str(study) and "nan" not in str(study)
+    assert "f(mu) = " in str(finish_study(study))
