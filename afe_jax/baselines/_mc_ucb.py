@@ -12,12 +12,10 @@ from numpy.typing import ArrayLike
 from afe_jax._inputs import checks
 from afe_jax._inputs.objective import Function
 from afe_jax._numerics.arrays import Array
-from afe_jax._numerics.moments import Moments
-from afe_jax._numerics.pytree import jit_arrays
 from afe_jax._problem.problem import Problem
-from afe_jax.baselines._shared import as_problem, point_estimate, usable_budget
+from afe_jax.baselines._shared import Spent, as_problem, run
 from afe_jax.oracles import Oracle
-from afe_jax.result import Result, warn_on_fault
+from afe_jax.result import Result
 
 _MOST_PULLS = 1e9  # it takes them one at a time
 
@@ -48,13 +46,12 @@ def mc_ucb(
     problem.require_scalars("MC-UCB")
     if beta is not None:
         beta = checks.as_scalar("beta", beta, checks.nonnegative)
-    result = _run(problem, problem.prepare(oracle), checks.as_key(key), beta)
-    warn_on_fault(result)
-    return result
+    return run(_spend, problem, oracle, key, beta)
 
 
-@jit_arrays
-def _run(problem: Problem, oracle: Oracle, key: jax.Array, beta: Array | None) -> Result:
+def _spend(
+    problem: Problem, budget: Array, oracle: Oracle, key: jax.Array, beta: Array | None
+) -> Spent:
     if not problem.f.structure.affine:
         raise ValueError("MC-UCB needs an affine f, such as weights @ mu. Use afe.estimate.")
     n, zeros = problem.n, jnp.zeros(problem.n)
@@ -74,7 +71,6 @@ def _run(problem: Problem, oracle: Oracle, key: jax.Array, beta: Array | None) -
         row = jnp.stack([count, mean, squares])
         return indices.at[arm].set(index), moments.at[arm].set(row)
 
-    steps = jnp.minimum(usable_budget(problem), sizes.sum()).astype(int)
+    steps = jnp.minimum(budget, sizes.sum()).astype(int)
     _, moments = jax.lax.fori_loop(0, steps, pull, (zeros + jnp.inf, jnp.zeros((n, 3))))
-    seen = Moments(count=moments[:, 0], mean=moments[:, 1], sum_squares=None)
-    return point_estimate(problem, problem.f(seen.mean), seen, rounds=steps)
+    return problem.f(moments[:, 1]), moments[:, 0], moments[:, 1], steps

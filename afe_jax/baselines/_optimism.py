@@ -10,14 +10,12 @@ from numpy.typing import ArrayLike
 
 from afe_jax._inputs import checks
 from afe_jax._numerics.arrays import Array
-from afe_jax._numerics.moments import Moments
-from afe_jax._numerics.pytree import jit_arrays
 from afe_jax._problem.problem import Problem
-from afe_jax.baselines._shared import as_problem, point_estimate, usable_budget
+from afe_jax.baselines._shared import Spent, as_problem, run
 from afe_jax.noise import SubGaussian
 from afe_jax.oracles import MatVec
 from afe_jax.paper.corollary1 import squared_norm
-from afe_jax.result import Result, warn_on_fault
+from afe_jax.result import Result
 
 _MOST_ENTRIES = 10**8
 
@@ -44,13 +42,10 @@ def optimism(
         raise ValueError(f"A has more than {_MOST_ENTRIES:,} entries. Use afe.estimate.")
     problem = as_problem(squared_norm, oracle, max_pulls, delta=delta)
     index = checks.as_choice("index", index, ("usual", "printed"))
-    result = _run(problem, problem.prepare(oracle), checks.as_key(key), index)
-    warn_on_fault(result)
-    return result
+    return run(_spend, problem, oracle, key, index)
 
 
-@jit_arrays
-def _run(problem: Problem, oracle: MatVec, key: jax.Array, index: str) -> Result:
+def _spend(problem: Problem, budget: Array, oracle: MatVec, key: jax.Array, index: str) -> Spent:
     (n, d), scale = oracle.A.shape, jnp.asarray(problem.noise.magnitude())
     counts = jnp.arange(1.0, d + 1)[None, :]
     means = _scan_rows(jnp.add, oracle.read_in_order(key)) / counts
@@ -60,12 +55,12 @@ def _run(problem: Problem, oracle: MatVec, key: jax.Array, index: str) -> Result
     # A row's index depends on its own samples alone. So pulls happen in the order of the running
     # minimum of their row's index, and the budget buys those above some level.
     priority = _scan_rows(jnp.minimum, top / counts)[:, :-1]
-    spare = jnp.maximum(usable_budget(problem) - n, 0)
+    spare = jnp.maximum(budget - n, 0)
     pulls = 1 + _greatest_entries(priority, spare) if d > 1 else jnp.ones(n)
 
-    seen = Moments(count=pulls, mean=means[jnp.arange(n), pulls.astype(int) - 1], sum_squares=None)
+    means = means[jnp.arange(n), pulls.astype(int) - 1]
     bias = problem.f(scale * jnp.sqrt((d - pulls) / (d * pulls)))
-    return point_estimate(problem, problem.f(seen.mean) - bias, seen, rounds=pulls.sum())
+    return problem.f(means) - bias, pulls, means, pulls.sum()
 
 
 def _scan_rows(combine: Callable[[Array, Array], Array], table: Array) -> Array:

@@ -1,6 +1,6 @@
 """What the baselines have in common."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -12,12 +12,16 @@ from afe_jax._inputs import checks
 from afe_jax._inputs.objective import Function
 from afe_jax._numerics.arrays import Array, Numeric
 from afe_jax._numerics.moments import Moments
+from afe_jax._numerics.pytree import jit_arrays
 from afe_jax._problem.problem import MAX_PULLS_PER_ARM, Problem
 from afe_jax._problem.progress import Progress, first_status
 from afe_jax._problem.reporting import make_result
 from afe_jax.noise.base import excludes
 from afe_jax.oracles import Oracle
-from afe_jax.result import Result, Status
+from afe_jax.result import Result, Status, warn_on_fault
+
+Spent = tuple[Array, Array, Array, Numeric]  # the estimate, the counts, the means and the rounds
+Spend = Callable[..., Spent]  # from the problem, the budget, the oracle, the key and any options
 
 
 def as_problem(
@@ -38,17 +42,21 @@ def as_problem(
     return problem
 
 
-def usable_budget(problem: Problem) -> Array:
-    """The budget, or 0 if a traced argument is invalid."""
-    is_usable = problem.is_valid() & (problem.budget <= problem.oracle_limit)
-    return jnp.where(is_usable, problem.budget, 0)
+def run(spend: Spend, problem: Problem, oracle: Oracle, key: object, *options: object) -> Result:
+    result = _run(spend, problem, problem.prepare(oracle), checks.as_key(key), *options)
+    warn_on_fault(result)
+    return result
 
 
-def point_estimate(problem: Problem, value: Array, seen: Moments, rounds: Numeric) -> Result:
+@jit_arrays
+def _run(spend: Spend, problem: Problem, *rest: object) -> Result:
+    is_usable = problem.is_valid() & (problem.budget <= problem.oracle_limit)  # of traced arguments
+    value, counts, means, rounds = spend(problem, jnp.where(is_usable, problem.budget, 0), *rest)
+    seen = Moments(count=counts, mean=means, sum_squares=None)
     limits = problem.noise.limits()
     is_outside = limits is not None and (excludes(limits, seen.mean) & (seen.counts > 0)).any()
     status = first_status(
-        (usable_budget(problem) == 0, Status.INVALID_ARGUMENT),
+        (~is_usable, Status.INVALID_ARGUMENT),
         (~jnp.isfinite(value).all(), Status.NONFINITE),
         (is_outside, Status.OUT_OF_RANGE),
         (True, Status.CONVERGED),

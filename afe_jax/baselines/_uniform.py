@@ -7,15 +7,12 @@ import jax
 import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
-from afe_jax._inputs import checks
 from afe_jax._inputs.objective import Function
 from afe_jax._numerics.arrays import Array
-from afe_jax._numerics.moments import Moments
-from afe_jax._numerics.pytree import jit_arrays
 from afe_jax._problem.problem import Problem
-from afe_jax.baselines._shared import as_problem, point_estimate, usable_budget
+from afe_jax.baselines._shared import Spent, as_problem, run
 from afe_jax.oracles import Oracle
-from afe_jax.result import Result, warn_on_fault
+from afe_jax.result import Result
 
 
 def uniform(
@@ -36,18 +33,14 @@ def uniform(
     [34, 33, 33]
     """
     problem = as_problem(f, oracle, max_pulls, args=args)
-    result = _run(problem, problem.prepare(oracle), checks.as_key(key))
-    warn_on_fault(result)
-    return result
+    return run(_spend, problem, oracle, key)
 
 
-@jit_arrays
-def _run(problem: Problem, oracle: Oracle, key: jax.Array) -> Result:
-    counts = _split_evenly(problem, usable_budget(problem))
+def _spend(problem: Problem, budget: Array, oracle: Oracle, key: jax.Array) -> Spent:
+    counts = _split_evenly(problem, budget)
     batch = oracle.draw_next(key, jnp.int32(0), jnp.zeros(problem.n), counts)
     means = problem.sample.flatten(batch.mean, (problem.n,))
-    seen = Moments(count=counts, mean=means, sum_squares=None)
-    return point_estimate(problem, problem.f(means), seen, rounds=1)
+    return problem.f(means), counts, means, 1
 
 
 def _split_evenly(problem: Problem, budget: Array) -> Array:
