@@ -6,7 +6,7 @@ that its tangent planes allow, which is a true bound if what it maximises is con
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias
 
 import chex
 import jax
@@ -23,7 +23,6 @@ from afe_jax.bounds.projection import TINY, Slab, Walls, fit_to_ball, project_to
 from afe_jax.bounds.step_rules import barzilai_borwein, take_step
 
 _Rule: TypeAlias = optax.GradientTransformation | None  # the user's optimizer
-_DEFAULT_RULE = barzilai_borwein()
 
 
 class Scaled(NamedTuple):
@@ -155,8 +154,8 @@ def _move(
         *terms(uphill),
     )
     height = sign * (change - linear)
-    found = jnp.where(has_moved, distance, jnp.nan), rise_before - rise, squares
-    step, length = cast(tuple[Array, Array], _DEFAULT_RULE.update(-uphill, c.length, sums=found))
+    distance = jnp.where(has_moved, distance, jnp.nan)
+    length = barzilai_borwein(c.length, distance, rise_before - rise, squares)
 
     # Look for a pole along the ray from the anchor, and along this step.
     evidence = poles.read_segment(tangential, sign * outward + linear, change)
@@ -164,7 +163,7 @@ def _move(
     moved = c._replace(
         point=point,
         uphill=uphill,
-        step=step,
+        step=length * uphill,
         length=length,
         squared_norm=norm + length * (2 * outward + length * squares),
         height=height,

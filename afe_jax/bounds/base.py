@@ -1,6 +1,6 @@
 """What the algorithms need from a way of bounding f over a box."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -34,6 +34,23 @@ class Bounds(Node):
         self, f: Function, low: ArrayLike, high: ArrayLike, *args: object
     ) -> tuple[Array, Array]:
         """The signed elementwise (min, max) of ∇f(y, *args) over low ≤ y ≤ high."""
+        low, high = checks.as_float("low", low), checks.as_float("high", high)
+        if low.ndim != 1 or low.size == 0 or low.shape != high.shape:
+            raise ValueError(
+                f"low and high must both have shape (n,), but have {low.shape} and {high.shape}."
+            )
+        if not checks.is_traced(high):
+            checks.require("low", low, lambda low: low <= high, "a number no greater than high")
+        f = bind(f, low.size, args)
+        if f.index is None and not f.outputs.is_scalar:
+            raise ValueError(
+                "gradient_range needs an f that returns a real scalar. Pick one output."
+            )
+        least, most = self._over_box(f, low, high)
+        return least, most
+
+    def _over_box(self, f: Objective, low: Array, high: Array) -> tuple[Array, Array]:
+        """A built-in class writes this, for arguments that have been checked."""
         raise NotImplementedError(f"{type(self).__name__} must define gradient_range.")
 
     def is_valid(self) -> Numeric:
@@ -101,23 +118,6 @@ def mean_value_remainder(
         f_high=value + region.support(least, most),
         contribution=times(most - least, region.reach),
     )
-
-
-def as_box(
-    f: Function, low: ArrayLike, high: ArrayLike, args: Sequence[object]
-) -> tuple[Objective, Array, Array]:
-    """Check the arguments of `gradient_range`."""
-    low, high = checks.as_float("low", low), checks.as_float("high", high)
-    if low.ndim != 1 or low.size == 0 or low.shape != high.shape:
-        raise ValueError(
-            f"low and high must both have shape (n,), but have {low.shape} and {high.shape}."
-        )
-    if not checks.is_traced(high):
-        checks.require("low", low, lambda low: low <= high, "a number no greater than high")
-    f = bind(f, low.size, args)
-    if f.index is None and not f.outputs.is_scalar:
-        raise ValueError("gradient_range needs an f that returns a real scalar. Pick one output.")
-    return f, low, high
 
 
 def unbounded_where_nan(least: Array, most: Array) -> tuple[Array, Array]:

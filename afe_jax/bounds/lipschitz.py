@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
 from afe_jax._inputs import checks
-from afe_jax._inputs.objective import Function, Objective
+from afe_jax._inputs.objective import Objective
 from afe_jax._inputs.units import Units
 from afe_jax._numerics.arrays import Array, times
 from afe_jax._numerics.pytree import updated
-from afe_jax.bounds.base import Bounds, as_box, unbounded_where_nan
+from afe_jax.bounds.base import Bounds, unbounded_where_nan
 from afe_jax.bounds.region import Region, Remainder
 
 
@@ -30,10 +30,7 @@ class Lipschitz(Bounds):
     def __init__(self, L: ArrayLike) -> None:
         self.L = checks.as_scalar("L", L, checks.nonnegative)
 
-    def gradient_range(
-        self, f: Function, low: ArrayLike, high: ArrayLike, *args: object
-    ) -> tuple[Array, Array]:
-        f, low, high = as_box(f, low, high, args)
+    def _over_box(self, f: Objective, low: Array, high: Array) -> tuple[Array, Array]:
         gradient = f.gradient(jnp.nan_to_num(jnp.add(low, high) / 2, posinf=0, neginf=0))
         drift = times(self.L, jnp.linalg.norm(jnp.subtract(high, low) / 2))
         return unbounded_where_nan(gradient - drift, gradient + drift)

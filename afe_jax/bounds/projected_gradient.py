@@ -5,15 +5,14 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import optax
-from numpy.typing import ArrayLike
 from optax.projections import projection_box
 
 from afe_jax._inputs import checks
-from afe_jax._inputs.objective import Function, Objective
+from afe_jax._inputs.objective import Objective
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.pytree import jit_arrays
 from afe_jax.bounds import poles
-from afe_jax.bounds.base import Bounds, as_box, unbounded_where_nan
+from afe_jax.bounds.base import Bounds, unbounded_where_nan
 from afe_jax.bounds.quadratic import quadratic_remainder
 from afe_jax.bounds.ratio import ratio_remainder
 from afe_jax.bounds.region import Region, Remainder
@@ -80,10 +79,34 @@ class ProjectedGradient(Bounds):
                 )
             self.optimizer = optimizer
 
-    def gradient_range(
-        self, f: Function, low: ArrayLike, high: ArrayLike, *args: object
-    ) -> tuple[Array, Array]:
-        return _gradient_range(self, *as_box(f, low, high, args))
+    @jit_arrays
+    def _over_box(self, f: Objective, low: Array, high: Array) -> tuple[Array, Array]:
+        if f.structure.affine:
+            gradient = f.gradient(jnp.zeros(f.size))
+            return unbounded_where_nan(gradient, gradient)
+
+        def extremes(probe: Array, pick: Callable[[Array], Array]) -> Array:
+            """The min and max of `pick(∇f)`, whose gradient is the Hessian times `probe`."""
+
+            def signed(sign: Array) -> Array:
+                def function(y: Array) -> tuple[Array, Array]:
+                    gradient, pull_back = jax.vjp(f.gradient, y)
+                    return sign * pick(gradient), sign * pull_back(probe)[0]
+
+                return sign * self.maximize(function, low, high)
+
+            return jax.vmap(signed)(jnp.array([-1.0, 1.0]))
+
+        if self.is_separable(f):
+            least, most = extremes(jnp.ones(f.size), lambda gradient: gradient)
+        else:
+            least, most = jax.lax.map(
+                lambda i: extremes((jnp.arange(f.size) == i).astype(float), lambda g: g[i]),
+                jnp.arange(f.size),
+                batch_size=min(self.chunk_size, f.size),
+            ).T
+        has_pole = poles.may_lie_in_box(f, low, high, _starting_points(self.starts + 2, f.size)[1:])
+        return unbounded_where_nan(jnp.where(has_pole, jnp.nan, least), most)
 
     def proves(self, f: Objective) -> bool:
         """Only what was read from f's jaxpr counts, and never a declared `separable`."""
@@ -138,35 +161,3 @@ def _starting_points(count: int, n: int) -> Array:
         return fixed
     cells = jnp.argsort(quasi_random(count - 3, n), axis=0)
     return jnp.concatenate([fixed, (cells + 0.5) / (count - 3)])
-
-
-@jit_arrays
-def _gradient_range(
-    search: ProjectedGradient, f: Objective, low: Array, high: Array
-) -> tuple[Array, Array]:
-    if f.structure.affine:
-        gradient = f.gradient(jnp.zeros(f.size))
-        return unbounded_where_nan(gradient, gradient)
-
-    def extremes(probe: Array, pick: Callable[[Array], Array]) -> Array:
-        """The min and max of `pick(∇f)`, whose gradient is the Hessian times `probe`."""
-
-        def signed(sign: Array) -> Array:
-            def function(y: Array) -> tuple[Array, Array]:
-                gradient, pull_back = jax.vjp(f.gradient, y)
-                return sign * pick(gradient), sign * pull_back(probe)[0]
-
-            return sign * search.maximize(function, low, high)
-
-        return jax.vmap(signed)(jnp.array([-1.0, 1.0]))
-
-    if search.is_separable(f):
-        least, most = extremes(jnp.ones(f.size), lambda gradient: gradient)
-    else:
-        least, most = jax.lax.map(
-            lambda i: extremes((jnp.arange(f.size) == i).astype(float), lambda g: g[i]),
-            jnp.arange(f.size),
-            batch_size=min(search.chunk_size, f.size),
-        ).T
-    has_pole = poles.may_lie_in_box(f, low, high, _starting_points(search.starts + 2, f.size)[1:])
-    return unbounded_where_nan(jnp.where(has_pole, jnp.nan, least), most)

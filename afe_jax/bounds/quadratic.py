@@ -7,7 +7,7 @@ from afe_jax._inputs.objective import Objective
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.fusion import computed_once
 from afe_jax._numerics.sums import sums
-from afe_jax.bounds.region import Region, Remainder, coarsen
+from afe_jax.bounds.region import Region, Remainder, from_heights
 
 _PRICES = 6
 
@@ -28,14 +28,7 @@ def quadratic_remainder(f: Objective, region: Region, slope: Array) -> Remainder
     # The caller allows for rounding at the anchor. At a vertex there is none, and yet large terms
     # that cancel may have spoilt the bend.
     heights += jnp.maximum(f.rounding_error(region.high) - f.rounding_error(region.anchor), 0)
-    fall, rise, f_fall, f_rise = jnp.where(heights < jnp.inf, coarsen(heights), jnp.inf)
-    return Remainder(
-        low=-fall,
-        high=rise,
-        f_low=value - f_fall,
-        f_high=value + f_rise,
-        contribution=jnp.abs(bend) * region.reach**2,
-    )
+    return from_heights(value, heights, jnp.abs(bend) * region.reach**2)
 
 
 def _greatest(linear: Array, square: Array, floor: Array, ceiling: Array) -> Array:

@@ -85,3 +85,10 @@ class Remainder:
 def coarsen(height: Array) -> Array:
     """Round up to 8 bits. An iteration magnifies rounding, which differs between compilations."""
     return reduce_precision(height * (1 + jnp.sign(height) * 2.0**-8), 11, 8)
+
+
+def from_heights(value: Array, heights: Array, contribution: Array) -> Remainder:
+    """`heights` bound how far h falls and rises, and then f, from its `value` at the anchor."""
+    fall, rise, f_fall, f_rise = jnp.where(heights < jnp.inf, coarsen(heights), jnp.inf)
+    ends = {"f_low": value - f_fall, "f_high": value + f_rise}
+    return Remainder(low=-fall, high=rise, contribution=contribution, **ends)

@@ -1,4 +1,4 @@
-"""The default step rules of the searches. Like any optax optimizer, each minimises."""
+"""The default step rules of the searches, and a step by any optax optimizer, which minimises."""
 
 from collections.abc import Callable
 from typing import cast
@@ -31,23 +31,15 @@ def long_step(squared_norm: Array) -> Array:
     return _LONG_STEP * jax.lax.rsqrt(squared_norm + TINY)
 
 
-def barzilai_borwein() -> optax.GradientTransformationExtraArgs:
-    """Steps of ‖s‖²/(s·Δgradient) times the gradient, where s is the last step.
+def barzilai_borwein(before: Array, distance: Array, bend: Array, squares: Array) -> Array:
+    """The next step's length per unit of the gradient: ‖s‖²/(s·Δgradient), for the last step s.
 
-    The caller passes `sums`, which are ‖s‖², s·Δgradient and ‖gradient‖², as it finds them in a
-    pass that it makes anyway. The first is NaN before there is a step.
+    It takes the last length, then ‖s‖², s·Δgradient and ‖gradient‖², which the caller finds in a
+    pass that it makes anyway. ‖s‖² is NaN before there is a step.
     """
-
-    def update(
-        gradient: Array, before: Array, _: object = None, *, sums: tuple[Array, ...]
-    ) -> tuple[Array, Array]:
-        distance, bend, squares = sums
-        longest, is_curved = long_step(squares), (distance >= 0) & (bend > 0)
-        length = jnp.where(is_curved, jnp.clip(distance / bend, TINY, longest), longest)
-        length = jnp.where(distance < _SETTLED, before, length)
-        return -length * gradient, length
-
-    return optax.GradientTransformationExtraArgs(lambda _: jnp.float64(1), update)
+    longest, is_curved = long_step(squares), (distance >= 0) & (bend > 0)
+    length = jnp.where(is_curved, jnp.clip(distance / bend, TINY, longest), longest)
+    return jnp.where(distance < _SETTLED, before, length)
 
 
 def take_step(

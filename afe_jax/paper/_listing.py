@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from afe_jax._caveats import Caveat, collect
 from afe_jax._inputs import checks
 from afe_jax._inputs.objective import Function
-from afe_jax._numerics.arrays import Array, times
+from afe_jax._numerics.arrays import Array, Numeric, times
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.pytree import record
 from afe_jax._numerics.sums import sums
@@ -20,7 +20,6 @@ from afe_jax._problem.pace import stopping_status
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.progress import Progress, first_status
 from afe_jax.bounds import Lipschitz
-from afe_jax.noise import Bounded, SubGaussian, UnknownGaussian
 from afe_jax.oracles import Oracle
 from afe_jax.paper._gradient_box import GradientBox, least_shares
 from afe_jax.paper.tuning import Tuning, as_tuning
@@ -57,18 +56,18 @@ class Listing(Algorithm):
 
     name, has_goal, unused_ends = "paper", True, np.zeros(2, bool)
     static: ClassVar[tuple[str, ...]] = ("joint",)
-    stops_on_epsilon: ClassVar[bool] = True
+    stops_on_epsilon, allows_epsilon = True, staticmethod(checks.positive)
 
     def __init__(
         self,
         problem: Problem,
-        epsilon: Array,
+        epsilon: ArrayLike,
         lipschitz: ArrayLike | None,
         tuning: str | Tuning,
         stopping: str,
     ) -> None:
         self.problem = problem
-        self.epsilon = epsilon
+        self.epsilon = problem.as_value("epsilon", epsilon, self.allows_epsilon)
         self.tuning = as_tuning(tuning)
         self.joint = checks.as_choice("stopping", stopping, ("coordinatewise", "joint")) == "joint"
         self.declared_lipschitz = (
@@ -90,7 +89,7 @@ class Listing(Algorithm):
         )
 
     def is_valid(self) -> Array:
-        return checks.positive(self.epsilon)
+        return self.allows_epsilon(self.epsilon)
 
     def start(self) -> State:
         problem = self.problem
@@ -106,9 +105,12 @@ class Listing(Algorithm):
             rule_holds=jnp.bool_(False),
         )
 
-    def uniform_count(self, r: Array) -> Array:
-        """The samples of each arm with which round r begins."""
+    def round_budget(self, r: Array) -> Array:
         raise NotImplementedError
+
+    def uniform_count(self, r: Array) -> Array:
+        """The samples of each arm with which round r begins: line 5, or 4 in Algorithm 2."""
+        return jnp.ceil(self.round_budget(r) / self.problem.n)
 
     def plan(self, state: State) -> State:
         """Ask for a uniform batch, or for the counts that the round has chosen."""
@@ -143,11 +145,16 @@ class Listing(Algorithm):
     def refined(self, **changes: object) -> NoReturn:
         raise TypeError("The paper's algorithms cannot change their goal. Use afe.estimate.")
 
-    def begin_round(self, state: State) -> tuple[State, Array]:
-        r = state.progress.rounds + 1
+    def begin_round(self, state: State, batch: Moments) -> State:
+        """Take in the uniform batch."""
+        r, seen = state.progress.rounds + 1, state.seen.merge(batch)
         uniform_pulls = state.uniform_pulls + self.uniform_count(r)
         progress = replace(state.progress, rounds=r)
-        return replace(state, progress=progress, uniform_pulls=uniform_pulls), r
+        return replace(state, progress=progress, seen=seen, uniform_pulls=uniform_pulls)
+
+    def counts_for(self, shares: Array, r: Array) -> Array:
+        """⌈(shares + 1/n)·Bᵣ⌉."""
+        return round_up((shares + self.tuning.floor(self.problem.n)) * self.round_budget(r))
 
     def shares(self, weights: Array) -> Array:
         """Frequencies in proportion to `weights`; uniform while these are all zero."""
@@ -189,9 +196,14 @@ class Listing(Algorithm):
             return seen.merge(batch).mean
         return self.problem.sampling.mean_if(seen, batch.mean)
 
-    def finish(self, state: State, batch: Moments, means: Array, value: Array) -> State:
-        """Return `value`, which is within ε, and f's rounding, if the stopping rule held."""
-        before, rounding = state.progress, self.problem.f.rounding_error(means)
+    def bias(self, seen: Moments, batch: Moments) -> Numeric:
+        return 0.0
+
+    def conclude(self, state: State, batch: Moments) -> State:
+        """Return f(μ̃) − bias, which is within ε, and f's rounding, if the stopping rule held."""
+        before, means = state.progress, self.final_means(state.seen, batch)
+        value = self.problem.f(means) - self.bias(state.seen, batch)
+        rounding = self.problem.f.rounding_error(means)
         progress = replace(
             before,
             value=value,
@@ -211,32 +223,6 @@ class Listing(Algorithm):
         last = state.progress.rounds >= self.tuning.last_round
         phase = jnp.where(rule_holds | last, FINAL, UNIFORM).astype(jnp.int32)
         return replace(state, phase=phase, chosen=counts, rule_holds=rule_holds)
-
-
-class KnownScaleListing(Listing):
-    """Algorithms 1 and 2 assume unit variance, so each arm is rescaled by its declared noise."""
-
-    @property
-    def scale(self) -> Array:
-        noise = self.problem.noise
-        if not isinstance(noise, SubGaussian | Bounded):
-            listing = "afe.paper.estimate_heteroskedastic, " * isinstance(noise, UnknownGaussian)
-            raise ValueError(
-                f"This algorithm needs SubGaussian or Bounded noise, not {type(noise).__name__}. "
-                f"Use {listing}afe.estimate or afe.threshold."
-            )
-        return noise.scale if isinstance(noise, SubGaussian) else noise.span / 2
-
-    @property
-    def curvature(self) -> Array:
-        """L in the rescaled coordinates."""
-        return self.lipschitz * self.scale.max() ** 2
-
-    def box_width(self, state: State) -> Array:
-        """Cᵣ, in each arm's own unit."""
-        n, r, delta = self.problem.n, state.progress.rounds, self.problem.delta
-        level = -jnp.log(delta) if self.tuning.practical else 2 * jnp.log(12 * n * r**2.0 / delta)
-        return self.scale * jnp.sqrt(level / state.uniform_pulls)
 
 
 def report(state: State, value: Array, width: Array) -> State:

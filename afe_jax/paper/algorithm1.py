@@ -1,58 +1,77 @@
 """Algorithm 1: adaptive function approximation. The line numbers are those of its listing."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import chex
 import jax
 import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
-from afe_jax._inputs import checks
 from afe_jax._inputs.objective import Function
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.moments import Moments
 from afe_jax._run.run import run
 from afe_jax.bounds import Bounds
+from afe_jax.noise import Bounded, SubGaussian, UnknownGaussian
 from afe_jax.oracles import Oracle
 from afe_jax.paper._gradient_box import bound_gradient, worst_variance
-from afe_jax.paper._listing import UNIFORM, KnownScaleListing, State, as_problem, round_up
+from afe_jax.paper._listing import UNIFORM, Listing, State, as_problem
 from afe_jax.paper.tuning import Tuning
 from afe_jax.result import Result
 
 
-class Algorithm1(KnownScaleListing):
+class Algorithm1(Listing):
+    """The listing assumes unit variance, so each arm is rescaled by its declared noise."""
+
+    @property
+    def scale(self) -> Array:
+        noise = self.problem.noise
+        if not isinstance(noise, SubGaussian | Bounded):
+            listing = "afe.paper.estimate_heteroskedastic, " * isinstance(noise, UnknownGaussian)
+            raise ValueError(
+                f"This algorithm needs SubGaussian or Bounded noise, not {type(noise).__name__}. "
+                f"Use {listing}afe.estimate or afe.threshold."
+            )
+        return noise.scale if isinstance(noise, SubGaussian) else noise.span / 2
+
+    @property
+    def curvature(self) -> Array:
+        """L in the rescaled coordinates."""
+        return self.lipschitz * self.scale.max() ** 2
+
+    def box_width(self, state: State) -> Array:
+        """Cᵣ, in each arm's own unit."""
+        n, r, delta = self.problem.n, state.progress.rounds, self.problem.delta
+        level = -jnp.log(delta) if self.tuning.practical else 2 * jnp.log(12 * n * r**2.0 / delta)
+        return self.scale * jnp.sqrt(level / state.uniform_pulls)
+
     def first_budget(self) -> Array:
         n, delta = self.problem.n, self.problem.delta
         return 17 * self.curvature * n**2 * jnp.log(12 * n / delta) / self.epsilon  # line 2
 
     def update(self, state: State, batch: Moments) -> State:  # line 3, a batch at a time
+        """A final batch concludes the run, by lines 11 and 12."""
         return jax.lax.cond(state.phase == UNIFORM, self.check, self.conclude, state, batch)
 
     def round_budget(self, r: Array) -> Array:
         first = self.tuning.first_budget(self.first_budget(), self.problem.n)
         return first * self.tuning.growth**r  # line 4
 
-    def uniform_count(self, r: Array) -> Array:
-        return jnp.ceil(self.round_budget(r) / self.problem.n)  # line 5
-
-    def check(self, state: State, batch: Moments) -> State:
-        problem, tuning, sigma = self.problem, self.tuning, self.scale
-        state, r = self.begin_round(state)
-        state = replace(state, seen=state.seen.merge(batch))  # line 6
-        box = bound_gradient(problem, state.seen, self.box_width(state))  # line 7
-        alpha = self.frequencies(box, sigma, sigma)  # line 8
-        shares = tuning.greed_in(r) * alpha + tuning.floor(problem.n)
-        counts = round_up(shares * self.round_budget(r))  # line 9
+    def allocate(self, state: State, batch: Moments) -> tuple[State, Array, Array]:
+        """From a uniform batch: the box's report, T̃, and the bound on Σ gᵢ²σᵢ²/T̃ᵢ."""
+        state, sigma = self.begin_round(state, batch), self.scale  # line 6
+        box = bound_gradient(self.problem, state.seen, self.box_width(state))  # line 7
+        alpha, r = self.frequencies(box, sigma, sigma), state.progress.rounds  # line 8
+        counts = self.counts_for(self.tuning.greed_in(r) * alpha, r)  # line 9
 
         weights = sigma**2 * self.inverse_counts(state.seen, counts)
-        variance = worst_variance(problem, box, weights, self.joint)
-        rule_holds = variance <= self.epsilon**2 / (16 * jnp.log(6 / problem.delta))  # line 10
-        return self.final_batch_if(rule_holds, self.report_box(state, box), counts)
+        variance = worst_variance(self.problem, box, weights, self.joint)
+        return self.report_box(state, box), counts, variance
 
-    def conclude(self, state: State, batch: Moments) -> State:
-        means = self.final_means(state.seen, batch)  # line 11
-        return self.finish(state, batch, means, self.problem.f(means))  # line 12
+    def check(self, state: State, batch: Moments) -> State:
+        state, counts, variance = self.allocate(state, batch)
+        rule_holds = variance <= self.epsilon**2 / (16 * jnp.log(6 / self.problem.delta))  # line 10
+        return self.final_batch_if(rule_holds, state, counts)
 
 
 def estimate(
@@ -93,5 +112,4 @@ def estimate(
     True
     """
     problem = as_problem(f, oracle, epsilon, delta, args, bounds, max_pulls, allocation)
-    epsilon = problem.as_value("epsilon", epsilon, checks.positive)
     return run(Algorithm1(problem, epsilon, lipschitz, tuning, stopping), oracle, key, history)

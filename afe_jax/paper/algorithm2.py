@@ -18,51 +18,30 @@ from afe_jax._problem.progress import first_status
 from afe_jax._run.run import run
 from afe_jax.bounds import Bounds
 from afe_jax.oracles import Oracle
-from afe_jax.paper._gradient_box import bound_gradient, worst_variance
-from afe_jax.paper._listing import (
-    FINAL,
-    UNIFORM,
-    KnownScaleListing,
-    State,
-    as_problem,
-    report,
-    round_up,
-)
+from afe_jax.paper._listing import FINAL, UNIFORM, State, as_problem, report
+from afe_jax.paper.algorithm1 import Algorithm1
 from afe_jax.paper.tuning import Tuning
 from afe_jax.result import Result, Status
 
 
-class Algorithm2(KnownScaleListing):
-    stops_on_epsilon = False
+class Algorithm2(Algorithm1):
+    stops_on_epsilon, allows_epsilon = False, staticmethod(checks.nonnegative)
 
-    def __init__(self, problem: Problem, tau: Array, *settings: Any) -> None:
+    def __init__(self, problem: Problem, tau: ArrayLike, *settings: Any) -> None:
         super().__init__(problem, *settings)
-        self.tau = tau
+        self.tau = problem.as_value("tau", tau)
 
     def is_valid(self) -> Array:
-        return checks.finite(self.tau) & checks.nonnegative(self.epsilon)
+        return checks.finite(self.tau) & super().is_valid()
 
     def update(self, state: State, batch: Moments) -> State:  # line 2, a batch at a time
-        return jax.lax.cond(state.phase == UNIFORM, self.allocate, self.decide, state, batch)
+        return jax.lax.cond(state.phase == UNIFORM, self.check, self.decide, state, batch)
 
     def round_budget(self, r: Array) -> Array:
         return self.problem.n * self.tuning.growth**r  # line 3
 
-    def uniform_count(self, r: Array) -> Array:
-        return jnp.ceil(self.round_budget(r) / self.problem.n)  # line 4
-
-    def allocate(self, state: State, batch: Moments) -> State:
-        problem, tuning, sigma = self.problem, self.tuning, self.scale
-        state, r = self.begin_round(state)
-        state = replace(state, seen=state.seen.merge(batch))  # line 5
-        box = bound_gradient(problem, state.seen, self.box_width(state))  # line 6
-        alpha = self.frequencies(box, sigma, sigma)  # line 7
-        shares = tuning.greed_in(r) * alpha + tuning.floor(problem.n)
-        counts = round_up(shares * self.round_budget(r))  # line 8
-
-        weights = sigma**2 * self.inverse_counts(state.seen, counts)
-        variance = worst_variance(problem, box, weights, self.joint)
-        state = self.report_box(state, box)
+    def check(self, state: State, batch: Moments) -> State:
+        state, counts, variance = self.allocate(state, batch)  # lines 5 to 8, as in Algorithm 1
         return replace(state, phase=jnp.int32(FINAL), chosen=counts, variance=variance)
 
     def decide(self, state: State, batch: Moments) -> State:
@@ -125,7 +104,5 @@ def threshold(
     1
     """
     problem = as_problem(f, oracle, (tau, epsilon), delta, args, bounds, max_pulls, allocation)
-    tau = problem.as_value("tau", tau)
-    epsilon = problem.as_value("epsilon", epsilon, checks.nonnegative)
     method = Algorithm2(problem, tau, epsilon, lipschitz, tuning, stopping)
     return run(method, oracle, key, history)

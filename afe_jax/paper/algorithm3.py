@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
 from afe_jax._caveats import Caveat, collect
-from afe_jax._inputs import checks
 from afe_jax._inputs.objective import Function
 from afe_jax._numerics.arrays import Array, Numeric, times
 from afe_jax._numerics.moments import Moments
@@ -22,15 +21,7 @@ from afe_jax.bounds import Bounds
 from afe_jax.noise import Bounded, SubGaussian, UnknownGaussian
 from afe_jax.oracles import Oracle
 from afe_jax.paper._gradient_box import bound_gradient, worst_variance
-from afe_jax.paper._listing import (
-    BY_DEVIATION,
-    FINAL,
-    UNIFORM,
-    Listing,
-    State,
-    as_problem,
-    round_up,
-)
+from afe_jax.paper._listing import BY_DEVIATION, FINAL, UNIFORM, Listing, State, as_problem
 from afe_jax.paper.tuning import Tuning
 from afe_jax.result import Result, Status
 
@@ -69,10 +60,8 @@ class Algorithm3(Listing):
         first = 2 * n**2 * curvature * jnp.log(8 * n / self.problem.delta) / self.epsilon  # line 2
         return self.tuning.first_budget(first, n) * self.tuning.growth**r  # line 4
 
-    def uniform_count(self, r: Array) -> Array:
-        return jnp.ceil(self.round_budget(r) / self.problem.n)  # line 5
-
     def update(self, state: State, batch: Moments) -> State:
+        """A final batch concludes the run, by lines 14 and 15."""
         steps = [self.weigh_deviations, self.check, self.conclude]
         return self.check_ties(jax.lax.switch(state.phase, steps, state, batch), batch)
 
@@ -98,13 +87,12 @@ class Algorithm3(Listing):
 
     def weigh_deviations(self, state: State, batch: Moments) -> State:
         problem = self.problem
-        state, r = self.begin_round(state)
-        state = replace(state, seen=state.seen.merge(batch))  # line 6; β does not use line 7
+        state = self.begin_round(state, batch)  # line 6; β does not use line 7
         sigma = self.rescaled(self.deviations(state.seen).lower)
         beta = self.shares(sigma)  # line 8
         if not problem.bounds.is_separable(problem.f):
             beta += self.shares(sigma**2)  # then the widest interval matters too
-        counts = round_up((beta + self.tuning.floor(problem.n)) * self.round_budget(r))  # line 9
+        counts = self.counts_for(beta, state.progress.rounds)  # line 9
         return replace(state, phase=jnp.int32(BY_DEVIATION), chosen=counts)
 
     def check(self, state: State, batch: Moments) -> State:
@@ -118,8 +106,7 @@ class Algorithm3(Listing):
             alpha += self.shares(box.g_lower / self.rescaled(1.0))
             alpha += self.shares(self.rescaled(sigma.lower) ** 2)
         r = state.progress.rounds
-        shares = self.tuning.greed_in(r) * alpha + self.tuning.floor(n)
-        counts = round_up(shares * self.round_budget(r))  # line 12
+        counts = self.counts_for(self.tuning.greed_in(r) * alpha, r)  # line 12
 
         inverse = self.inverse_counts(state.seen, counts)  # line 13
         mean_variances = times(sigma.upper**2, inverse)
@@ -131,10 +118,6 @@ class Algorithm3(Listing):
             second_order = times(self.lipschitz * jnp.log(8 * n / delta), mean_variances.sum())
             rule_holds &= second_order <= epsilon / 2
         return self.final_batch_if(rule_holds, self.report_box(state, box), counts)
-
-    def conclude(self, state: State, batch: Moments) -> State:
-        means = self.final_means(state.seen, batch)  # line 14
-        return self.finish(state, batch, means, self.problem.f(means))  # line 15
 
     def rescaled(self, length: Numeric) -> Array:
         return length / jnp.where(self.span > 0, self.span, 1)
@@ -219,6 +202,5 @@ def estimate_heteroskedastic(
     True
     """
     problem = as_problem(f, oracle, epsilon, delta, args, bounds, max_pulls, allocation)
-    epsilon = problem.as_value("epsilon", epsilon, checks.positive)
     method = Algorithm3(problem, improved_alpha, epsilon, lipschitz, tuning, stopping)
     return run(method, oracle, key, history)

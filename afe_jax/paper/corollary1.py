@@ -7,13 +7,11 @@ import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
 from afe_jax._caveats import Caveat, collect
-from afe_jax._inputs import checks
-from afe_jax._inputs.objective import Function
+from afe_jax._inputs.objective import Objective
 from afe_jax._numerics.arrays import Array, times
 from afe_jax._numerics.moments import Moments
 from afe_jax._run.run import run
 from afe_jax.bounds import Bounds
-from afe_jax.bounds.base import as_box
 from afe_jax.oracles import Oracle
 from afe_jax.paper._listing import State, as_problem
 from afe_jax.paper.algorithm1 import Algorithm1
@@ -28,10 +26,7 @@ def squared_norm(mu: Array) -> Array:
 class _ClosedForm(Bounds):
     encloses = True
 
-    def gradient_range(
-        self, f: Function, low: ArrayLike, high: ArrayLike, *args: object
-    ) -> tuple[Array, Array]:
-        f, low, high = as_box(f, low, high, args)
+    def _over_box(self, f: Objective, low: Array, high: Array) -> tuple[Array, Array]:
         return f.gradient(low), f.gradient(high)
 
 
@@ -39,11 +34,10 @@ class Corollary1(Algorithm1):
     def first_budget(self) -> Array:
         return super().first_budget() / self.problem.n**0.5
 
-    def conclude(self, state: State, batch: Moments) -> State:
-        unseen = self.problem.sampling.unseen_share(state.seen.count + batch.count)
-        bias = times(self.scale**2 * unseen, self.inverse_counts(state.seen, batch.count)).sum()
-        means = self.final_means(state.seen, batch)
-        return self.finish(state, batch, means, self.problem.f(means) - bias * self.lipschitz / 2)
+    def bias(self, seen: Moments, batch: Moments) -> Array:
+        unseen = self.problem.sampling.unseen_share(seen.count + batch.count)
+        variance = times(self.scale**2 * unseen, self.inverse_counts(seen, batch.count)).sum()
+        return variance * self.lipschitz / 2
 
     def caveats(self, state: State) -> Array:
         # The proof takes σᵢ² to be the variance. A declared scale only bounds it, so the theorem
@@ -81,5 +75,4 @@ def estimate_squared_norm(
         raise ValueError("The squared norm takes no args. For another f, use afe.paper.estimate.")
     bounds = _ClosedForm() if bounds is None else bounds
     problem = as_problem(squared_norm, oracle, epsilon, delta, (), bounds, max_pulls, allocation)
-    epsilon = problem.as_value("epsilon", epsilon, checks.positive)
     return run(Corollary1(problem, epsilon, 2.0, tuning, "coordinatewise"), oracle, key, history)

@@ -2,12 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from numpy.typing import ArrayLike
 
-from afe_jax._inputs.objective import Function, Objective
+from afe_jax._inputs.objective import Objective
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.pytree import jit_arrays
-from afe_jax.bounds.base import Bounds, as_box
+from afe_jax.bounds.base import Bounds
 from afe_jax.bounds.interval import arithmetic as ia
 from afe_jax.bounds.interval.arithmetic import Range
 from afe_jax.bounds.interval.curvature import enclose_hessian
@@ -39,11 +38,22 @@ class Interval(Bounds):
     def __init__(self, *, second_order: bool = True) -> None:
         self.second_order = bool(second_order)
 
-    def gradient_range(
-        self, f: Function, low: ArrayLike, high: ArrayLike, *args: object
-    ) -> tuple[Array, Array]:
-        least, most = _gradient_range(self, *as_box(f, low, high, args))
-        return least, most
+    @jit_arrays
+    def _over_box(self, f: Objective, low: jax.Array, high: jax.Array) -> Range:
+        is_curved = self.second_order and not f.structure.separable
+        hessian = enclose_hessian(f, low, high) if is_curved else None
+        if hessian is None:
+            return enclose_function(f, low, high).gradient
+
+        # The plain form overstates in proportion to the box's width, and this one to its square.
+        centre = jnp.clip(low / 2 + high / 2, low, high)
+        ends = jnp.stack([low, centre]), jnp.stack([high, centre])
+        found = jax.vmap(lambda *box: enclose_function(f, *box).gradient)(*ends)
+        plain, at_centre = (Range(found.lo[i], found.hi[i]) for i in range(2))
+        offset = ia.subtract(Range(low[None], high[None]), ia.point(centre[None]))
+        narrow = ia.add(at_centre, ia.sum_over(ia.multiply(hessian, offset), 1))
+        usable = ia.is_defined(narrow) & (low < high) & jnp.isfinite(plain.hi - plain.lo).all()
+        return ia.choose(usable, ia.intersect(plain, narrow), plain)
 
     def remainder(self, f: Objective, region: Region, slope: Array) -> Remainder:
         if f.structure.ratio:
@@ -52,21 +62,3 @@ class Interval(Bounds):
             bound = quadratic_remainder if f.structure.quadratic else separable_remainder
             return bound(f, region, slope)
         return general_remainder(f, region, slope, self.second_order)
-
-
-@jit_arrays
-def _gradient_range(bounds: Interval, f: Objective, low: jax.Array, high: jax.Array) -> Range:
-    is_curved = bounds.second_order and not f.structure.separable
-    hessian = enclose_hessian(f, low, high) if is_curved else None
-    if hessian is None:
-        return enclose_function(f, low, high).gradient
-
-    # The plain form overstates in proportion to the box's width, and this one to its square.
-    centre = jnp.clip(low / 2 + high / 2, low, high)
-    ends = jnp.stack([low, centre]), jnp.stack([high, centre])
-    found = jax.vmap(lambda *box: enclose_function(f, *box).gradient)(*ends)
-    plain, at_centre = (Range(found.lo[i], found.hi[i]) for i in range(2))
-    offset = ia.subtract(Range(low[None], high[None]), ia.point(centre[None]))
-    narrow = ia.add(at_centre, ia.sum_over(ia.multiply(hessian, offset), 1))
-    usable = ia.is_defined(narrow) & (low < high) & jnp.isfinite(plain.hi - plain.lo).all()
-    return ia.choose(usable, ia.intersect(plain, narrow), plain)

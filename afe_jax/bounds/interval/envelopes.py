@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from afe_jax._numerics.arrays import Array, times
 from afe_jax._numerics.sums import sums
 from afe_jax.bounds.interval.arithmetic import Range
-from afe_jax.bounds.region import Region, Remainder, coarsen
+from afe_jax.bounds.region import Region, Remainder, from_heights
 
 _ROUNDING = 1e-9  # relative to a matrix's norm, far more than an eigenvalue's error
 _POWER_STEPS = 3
@@ -105,15 +105,9 @@ def extremes(envelope: Envelope, region: Region, slope: Array, value: Array) -> 
     zeros = jnp.zeros_like(slope)
     tilts = jnp.stack([jnp.stack([zeros, -slope]), jnp.stack([zeros, slope])])
     found = jax.vmap(jax.vmap(height, (None, 0)))(envelope, tilts)
-    (fall, f_fall), (rise, f_rise) = jnp.where(found < jnp.inf, coarsen(found), jnp.inf)
     at_ends = (_term(envelope, d) for d in (envelope.start, envelope.end))
-    return Remainder(
-        low=-fall,
-        high=rise,
-        f_low=value - f_fall,
-        f_high=value + f_rise,
-        contribution=_inf_for_nan(jnp.maximum(*at_ends)).max(axis=1).sum(axis=0),
-    )
+    contribution = _inf_for_nan(jnp.maximum(*at_ends)).max(axis=1).sum(axis=0)
+    return from_heights(value, found.T.ravel(), contribution)
 
 
 def _term(envelope: Envelope, d: Array) -> Array:

@@ -7,7 +7,6 @@ operands with equal leading shapes, and its derivative is written in terms that 
 import math
 from collections.abc import Callable, Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.core import ShapedArray
@@ -30,26 +29,13 @@ def _define(
     def batched(operands: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
         pairs = list(zip(operands, axes, strict=True))
         size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-        fronted = (
-            lax.broadcast(x, (size,)) if axis is None else jnp.moveaxis(x, axis, 0)
-            for x, axis in pairs
-        )
-        return primitive.bind(*fronted), 0
-
-    def differentiated(operands: Sequence[Array], changes: Sequence[Array]) -> tuple[Array, object]:
-        result = primitive.bind(*operands)
-        terms = [
-            tangent(change, result, *operands)
-            for tangent, change in zip(tangents, changes, strict=True)
-            if tangent is not None and not isinstance(change, ad.Zero)
-        ]
-        return result, sum(terms[1:], terms[0]) if terms else ad.Zero(jax.typeof(result))
+        return primitive.bind(*(batching.bdim_at_front(x, axis, size) for x, axis in pairs)), 0
 
     primitive.def_impl(function)
     primitive.def_abstract_eval(abstract)
     mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
     batching.primitive_batchers[primitive] = batched
-    ad.primitive_jvps[primitive] = differentiated
+    ad.defjvp2(primitive, *tangents)
     return primitive.bind
 
 
