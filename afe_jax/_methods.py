@@ -31,10 +31,6 @@ METHODS = ("auto", "betting", "anytime")
 OWN = Custom.name  # what a file calls a method that it cannot hold
 _MOST_OUTPUTS = 64
 _MOST_SLOPES = 2**24  # a few dozen arrays of this size are held at once
-_RATIOS = (
-    "affine in the means, or one such function over another that cannot be negative, as in "
-    "F1 = 2·TP / (2·TP + FP + FN) or 2pr / (p + r)"
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,22 +83,22 @@ def choose_method(
     """`is_raw` says that the samples are real ones, and come one by one."""
     checks.as_choice("side", side, tuple(SIDES))
     is_items = problem.prior is not None
+    if is_items:
+        _check_items(name, problem)
     if problem.guarantee == "bootstrap":
-        _check_bootstrap(name, is_items)
+        if name not in ("auto", "bootstrap"):
+            raise ValueError('guarantee="bootstrap" has a method of its own. Leave method= out.')
         return Bootstrap(problem, goal, schedule, side, key)
     if name == "bootstrap":
-        raise ValueError('The bootstrap is no proof, so ask for it as guarantee="bootstrap".')
-    if isinstance(name, Method) and not is_items:
+        raise ValueError('The bootstrap is a guarantee, so ask for it as guarantee="bootstrap".')
+    if isinstance(name, Method):
         return Custom(problem, goal, schedule, side, name)
     if not isinstance(name, str):
-        own = "" if is_items else ", or an instance of a subclass of afe.Method"
-        raise TypeError(f"method must be one of {METHODS}{own}, but got {name!r:.80}.")
-    if checks.as_choice("method", name, METHODS) == "anytime" and is_items:
-        raise ValueError(
-            'method="anytime" samples every arm, which here is every item. Leave method= out.'
+        raise TypeError(
+            f"method must be one of {METHODS}, or an instance of a subclass of afe.Method, as in "
+            f"method=MyMethod(), but got {name!r:.80}."
         )
-    if is_items and not problem.f.structure.ratio:
-        _require_totals(problem)
+    checks.as_choice("method", name, METHODS)
 
     def bet_on(problem: Problem) -> Algorithm | str:
         """The method, or what stands in its way."""
@@ -121,7 +117,7 @@ def choose_method(
             unproved = f'{found}. Pass guarantee="normal" for an interval without a proof'
         raise ValueError(f"No interval can be given for this metric: {unproved}.")
     if name == "betting":
-        raise ValueError(f'method="betting" cannot apply: {found}. Use method="anytime".')
+        raise ValueError(f'Betting cannot be used here: {found}. Use method="anytime" instead.')
     return Anytime(problem.sampling_every_arm(), goal, schedule, side)
 
 
@@ -132,17 +128,6 @@ def as_saved(f: Objective, name: str, was_affine: bool, was_enclosed: bool) -> O
     if name == Anytime.name and not was_enclosed:  # a proof may not inherit a search's interval
         structure = structure._replace(quadratic=False, ratio=False)
     return replace(f, structure=structure)
-
-
-def _check_bootstrap(name: object, is_items: bool) -> None:
-    if is_items:
-        raise ValueError(
-            "The bootstrap needs several samples of each arm, and here each item is an arm. Make "
-            "groups of items the arms, with afe.Study.from_rows or afe.oracles.Population, or pass "
-            'guarantee="normal".'
-        )
-    if name not in ("auto", "bootstrap"):
-        raise ValueError('guarantee="bootstrap" has a method of its own. Leave method= out.')
 
 
 def _find_fault(problem: Problem, low: Array, span: Array) -> str:
@@ -158,12 +143,24 @@ def _find_fault(problem: Problem, low: Array, span: Array) -> str:
     if (is_lost := ~np.isfinite(slopes).reshape(-1, *low.shape).all(axis=(0, 2))).any():
         return explain(Caveat.NO_GRADIENT, list_some("arm", np.flatnonzero(is_lost)))[0][:-1]
     if problem.guarantee == "proved":
-        return "a denominator can be negative or 0 in the range"
-    return "f is flat, as a comparison or a rounded total is. Return the total itself"
+        return "a denominator can be negative or 0 for values in the declared range"
+    return "f is flat, as when it compares or rounds a total. Return the total itself"
 
 
-def _require_totals(problem: Problem) -> None:
-    use = find_use(problem.f.traced, problem.sample.size)
+def _check_items(name: object, problem: Problem) -> None:
+    """Refuse what a sample of the items cannot do, where each item is an arm."""
+    if name not in ("auto", "betting"):
+        raise ValueError(
+            f"Here every item is an arm, so the method must be betting, and not {name!r:.80}. "
+            "Leave method= out."
+        )
+    if problem.guarantee == "bootstrap":
+        raise ValueError(
+            "The bootstrap needs several samples of each arm, and here each item is an arm. Make "
+            "groups of items the arms, with afe.Study.from_rows or afe.oracles.Population, or pass "
+            'guarantee="normal".'
+        )
+    use = None if problem.f.structure.ratio else find_use(problem.f.traced, problem.sample.size)
     if use == Use.BEND:
         raise ValueError(
             "The metric compares or bends single values before it adds them up, so a sample of the "
@@ -184,17 +181,22 @@ def _find_obstacle(problem: Problem, goal: Goal) -> str | None:
     if problem.guarantee == "normal" and not is_items:
         return 'it gives a proof, and guarantee="normal" asks for none'
     if problem.guarantee == "proved" and not (f.structure.affine or f.structure.ratio):
-        return f"for a proof, each output must be {_RATIOS}"
+        return (
+            "for a proof, each output must be a weighted sum plus a constant, or one of those over "
+            "another that cannot be negative, as in F1 = 2·TP / (2·TP + FP + FN) or 2pr / (p + r)"
+        )
     if not problem.independent:
         return "the arms' samples depend on each other"
     if f.outputs.size > _MOST_OUTPUTS or f.size * f.outputs.size > _MOST_SLOPES:
         return (
-            f"the limits are {_MOST_OUTPUTS} outputs, and {_MOST_SLOPES:,} for the "
-            "product of arms, values and outputs, so split the outputs over several runs"
+            f"f may have at most {_MOST_OUTPUTS} outputs, and arms × values × outputs may be at "
+            f"most {_MOST_SLOPES:,}, so split the outputs over several runs"
         )
     if sizes is not None and not checks.is_traced(sizes) and sizes.sum() > MAX_ROWS:
-        return f"the limit is {MAX_ROWS:,.0f} rows"
+        return f"the table has more than {MAX_ROWS:,.0f} rows"
     has_no_end = isinstance(goal, Threshold) and not problem.has_budget and sizes is None
     if has_no_end and not checks.is_traced(goal.epsilon) and not goal.epsilon.all():
-        return "a threshold test needs max_pulls, or epsilon as an indifference zone, to aim at"
+        return (
+            "a test needs max_pulls, or in epsilon the distance from tau that is too close to call"
+        )
     return None

@@ -43,7 +43,7 @@ def convergence(
     """
     _check_one_run(result)
     if result.history is None:
-        raise ValueError("This result has no history. Run it with history=True.")
+        raise ValueError("This result has no history to plot. Run it again with history=True.")
     history, outputs, rounds = result.history, Layout.of(result.value), int(result.rounds)
     chosen = _choose_outputs(outputs.names, output, 1 if ax is not None else _MOST_PANELS)
     pulls = np.asarray(history.pulls)
@@ -176,7 +176,10 @@ def rehearsal(table: Any, ax: "Axes | None" = None) -> "Axes":
     columns = table.to_dict() if hasattr(table, "results") else {}
     goal = next((name for name in _GOALS if name in columns), None)
     if goal is None:
-        raise ValueError(f"Give a table from afe.rehearse, whose over= has one of {_GOALS}.")
+        raise ValueError(
+            "The plot needs a table from afe.rehearse in which a budget or a goal varies. Put one "
+            f"of these in its over=: {', '.join(_GOALS)}."
+        )
     others = [name for name in list(columns)[: list(columns).index("missed_low")] if name != goal]
     outcome = "width" if goal in _GOALS[:2] else "pulls"
     lines: dict[str, list[tuple[float, float]]] = {}

@@ -73,14 +73,14 @@ def test_numbers_get_the_delta_method():
 @pytest.mark.parametrize(
     ("count", "mean", "options", "message"),
     [
-        ([50, 0, 20], [1, np.nan, 1], {}, "depends on an arm with no samples, among 1"),
+        ([50, 0, 20], [1, np.nan, 1], {}, "depends on an arm with no samples.*none: 1"),
         ([0, 0, 0], [1, 1, 1], {}, "no samples"),
         ([50, 2.5, 20], [1, 1, 1], {}, r"whole and at least 0, but count\[1\] is 2.5"),
         ([50, 3, 20], [1, 0.5, 1], {}, 'no such samples.*guarantee="normal"'),
         ([50, 3, 20], [1, 2, 1], {}, "outside its declared range"),
         ([50, 3, 20], [1, np.nan, 1], {}, "finite"),
         ([50, 3], [1, 1, 1], {}, "one per arm"),
-        (TESTS, PASSES, {}, "Arm 'pump' has the value 47"),
+        (TESTS, PASSES, {}, "Arm 'pump' has the mean 47"),
         (100, 0.9, {}, r"shape \(1,\) for one arm"),
         (TESTS, {"pump": 1, "seal": 1}, {}, "lacks valve"),
         ([50, 4, 20], [1, 0.5, 1], {"variance": [0, 0.1]}, "an entry for each arm"),

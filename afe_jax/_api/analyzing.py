@@ -77,7 +77,10 @@ def analyze(
     try:
         table = Population(values, arms, _guess_noise(values) if noise is None else noise)
     except TypeError as error:
-        error.add_note('For words, give values == "pass", or noise=afe.noise.Categorical(names).')
+        error.add_note(
+            'If the values are words, turn them into booleans, as by values == "pass", or list '
+            "them in noise=afe.noise.Categorical(words)."
+        )
         raise
     options = {name: value for name, value in locals().items() if name in _OPTIONS}
     settings = Settings(f, table.n, table.sample_layout(), table.noise, table.labels, **options)
@@ -174,8 +177,8 @@ def _as_table(
     has_one_length = len(lengths) == 1 and not lengths & {(), (0,)}
     if found != sample or not has_one_length or n not in (None, *min(lengths)):
         raise ValueError(
-            f"{name} must have an entry for each arm, so {sample.describe((n or 1,))}"
-            f"{'' if n else ' for one arm'}, but has {Layout.of(parts).describe()}."
+            f"{name} has {Layout.of(parts).describe()}, but needs an entry for each arm. Give it "
+            f"{sample.describe((n or 1,))}{'' if n else ' for one arm'}."
         )
     return sample.flatten(parts, lengths.pop()), sample
 
@@ -190,7 +193,7 @@ def _analyze(settings: Settings, count: np.ndarray, read: Any, is_assumed: bool 
     """`read(problem, arm)` checks and summarizes an arm. `is_assumed` is said of pass/fail."""
     settings, guarantee = settings.with_named_columns().bound(count), settings.guarantee
     if not count.any():
-        raise ValueError("There are no samples. Check what was read or filtered.")
+        raise ValueError("There are no samples, as every count is 0. Give at least one.")
     method = _method(settings, np.maximum(count, 1), guarantee or "normal")
     problem, kept, each, names = method.problem, np.flatnonzero(count), None, settings.names
     arms = [arm_at(arm, names) for arm in kept.tolist()]
@@ -237,8 +240,8 @@ def _without_empty_arms(settings: Settings, is_kept: np.ndarray, mean: Array) ->
         if not np.array_equal(values, values[::-1], equal_nan=True):
             names = np.arange(n) if settings.labels is None else settings.labels
             raise ValueError(
-                f"f depends on an arm with no samples, among {keys.some(names[~is_kept])}. Take "
-                "some samples of it, or leave it out of f."
+                f"f depends on an arm with no samples (arms with none: {keys.some(names[~is_kept])}"
+                "). Take some samples of it, or leave it out of f."
             )
 
     def rest(mu: Any) -> Any:
@@ -264,7 +267,7 @@ def _analyze_traced(settings: Settings, count: Array, mean: Array, variance: Any
     """What the door would refuse sets the status instead."""
     if settings.guarantee is None:
         raise TypeError(
-            "Under jit and vmap the data cannot choose a guarantee, so pass "
+            "The default guarantee depends on the data, which jit and vmap hide. So pass "
             'guarantee="bootstrap", "normal" or "proved".'
         )
     settings = settings.with_named_columns().bound()
@@ -281,7 +284,7 @@ def _analyze_traced(settings: Settings, count: Array, mean: Array, variance: Any
         is_valid &= problem.guarantee != "proved" or count.max() < fixed_counts.MOST_DEALT
     else:
         if variance is None and problem.noise.needs_squares:
-            raise ValueError("Under jit and vmap, these samples need their variance too.")
+            raise ValueError("These samples need their variance too. Give it in variance=.")
         variance = 0 * mean if variance is None else in_units(in_units(variance))
         squares = jnp.where(along(count, variance) > 1, along(count - 1, variance) * variance, 0)
         is_valid &= squares.ndim > 2 or (squares >= 0).all()

@@ -101,8 +101,8 @@ def _find_law(f: Function, oracle: Any, args: object) -> tuple[Problem, Any, dic
         return problem, whole.mean, {"covariance": variance}
     if not hasattr(oracle, "means"):
         raise TypeError(
-            f"A {type(oracle).__name__}'s means are not known, so misses cannot be counted. "
-            "Rehearse on afe.oracles.Bernoulli, Categorical or Gaussian with your guesses."
+            f"A {type(oracle).__name__}'s means are not known, so its intervals cannot be checked. "
+            "Rehearse on afe.oracles.Bernoulli, Categorical or Gaussian, with guessed means."
         )
     if (covariance := getattr(oracle, "covariance", None)) is not None:
         return problem, oracle.means, {"covariance": covariance}

@@ -60,7 +60,8 @@ class Rule(Node):
         except (TypeError, ValueError, IndexError) as error:
             error.add_note(
                 "afe_jax calls allocation(gradient, deviation, counts) on traced arrays of shape "
-                f"({n},), for a weight per arm. Write it with jax.numpy, and jnp.where for `if`."
+                f"({n},), and expects a weight for each arm. Write it with jax.numpy, and with "
+                "jnp.where in place of `if`."
             )
             raise
         self.traced, self.units = copy_arrays(traced), units

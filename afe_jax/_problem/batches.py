@@ -32,7 +32,8 @@ def read_batch(problem: Problem, counts: Array, batch: Batch) -> tuple[Moments, 
     if problem.noise.needs_squares:
         if batch.sum_squares is None:
             raise TypeError(
-                f"With {type(problem.noise).__name__} noise, a Batch needs sum_squares."
+                "This noise model needs the samples' spread, so the oracle's Batch needs "
+                "sum_squares: each arm's sum of (sample - mean)**2."
             )
         if getattr(batch.sum_squares, "shape", None) == problem.shape + sample.shape:
             squares = asked(batch.sum_squares)

@@ -47,8 +47,8 @@ class Estimate(Node):
     def __init__(self, problem: Problem, epsilon: object, rtol: object) -> None:
         if epsilon is None and rtol is None and not problem.has_budget:
             raise ValueError(
-                "Say when to stop: give epsilon (absolute error), rtol (relative error) or "
-                "max_pulls (a budget; max_cost is one in the units of costs)."
+                "Say when to stop: give epsilon (absolute error), rtol (relative error), "
+                "max_pulls (a budget of samples) or max_cost (a budget in the units of costs)."
             )
         # Beside the other tolerance, a 0 only means that this one is unused.
         holds = checks.positive if epsilon is None or rtol is None else checks.nonnegative
@@ -184,6 +184,7 @@ def as_goal(problem: Problem, epsilon: object, rtol: object, tau: object) -> Goa
         return Estimate(problem, epsilon, rtol)
     if rtol is not None:
         raise ValueError(
-            "A threshold test takes no rtol, so pass rtol=None. Its indifference zone is epsilon."
+            "A threshold test takes no rtol, so pass rtol=None. To let it stop undecided when f is "
+            "near tau, give that distance as epsilon."
         )
     return Threshold(problem, tau, 0.0 if epsilon is None else epsilon)

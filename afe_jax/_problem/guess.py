@@ -23,7 +23,7 @@ def as_guess(problem: "Problem", guess: Any, arm_labels: Any) -> Array:
     """In flat form, and in the problem's units."""
     n, sample = problem.n, problem.sample
     if problem.prior is not None:
-        raise ValueError("Here each item is an arm, so give its guess in predictions=, not guess=.")
+        raise ValueError("guess= is for arms. Give a guess at each item's value in predictions=.")
     guess = in_order("guess", guess, sample, n)[0]
     if isinstance(guess, Mapping) and sample.is_array and not sample.is_scalar:
         guess = labels.match("guess", guess, arm_labels, n)

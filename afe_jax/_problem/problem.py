@@ -127,11 +127,11 @@ class Problem(Node):
     def with_max_cost(self, max_cost: object, costs: Array) -> Self:
         problem = updated(self, purse=None if max_cost is None else Purse(max_cost, costs))
         if problem.purse is not None and not checks.is_traced(problem.purse):
-            what = "each arm" if self.least_budget > 1 else "the dearest arm"
+            what = "each arm" if self.least_budget > 1 else "the most costly arm"
             if problem.purse.limit < (least := self._least_cost(costs)):
                 raise ValueError(
-                    f"max_cost is {max_cost}, but a run needs a sample of {what}, for {least:g} in "
-                    "the units of costs. Give a larger max_cost."
+                    f"max_cost is {max_cost}, but a run must be able to pay for a sample of "
+                    f"{what}, which costs {least:g}. Give a larger max_cost."
                 )
         return problem
 
@@ -146,6 +146,11 @@ class Problem(Node):
     def encloses(self) -> bool:
         """Whether the bounds on f are a proof."""
         return self.bounds.proves(self.f) or self.f.structure.affine
+
+    @property
+    def takes_classes(self) -> bool:
+        """Whether each sample must be one class, or at an end of its range."""
+        return bool(self.sample.classes) or self.guarantee == "bootstrap"
 
     @property
     def is_as_assumed(self) -> bool:
@@ -227,7 +232,7 @@ def _as_guarantee(guarantee: str | None, noise: Noise) -> str:
     checks.as_choice("guarantee", guarantee, ("proved", "bootstrap", "normal"))
     if guarantee == "proved" and not noise.has_proof:
         raise ValueError(
-            f"No interval can be proved for {type(noise).__name__} noise. Declare "
+            f"A proof needs a limit on the noise, and {type(noise).__name__}() sets none. Declare "
             "afe.noise.Bounded(low, high) or afe.noise.FiniteVariance(scale). Or pass "
             'guarantee="normal" to afe.estimate, afe.threshold, afe.analyze or afe.Study.'
         )

@@ -61,7 +61,8 @@ class CallbackRun:
                 self._show(bar)
         except summaries.BrokenAssumption as error:
             self.fault = error.status
-            warn(str(error), RuntimeWarning)
+            go_on = "oracle.resume() asks for that call's samples again, but gives up the proof."
+            warn(f"{error} The run has stopped. {go_on}", RuntimeWarning)
             return self.result()
         except BaseException as error:
             error.add_note(
@@ -159,7 +160,7 @@ class CallbackRun:
             self.caveats |= Caveat.DEPENDENT_ARMS
             warn(
                 f"Calls gave the same samples of arm {arm} again, so the interval is too narrow. "
-                "Draw all `count` afresh. Seed a generator once, outside `sample`; or, where "
-                "workers get a copy of it, call np.random.default_rng() with no seed inside it.",
+                "Each call must draw `count` new ones. Seed your generator once, outside `sample`. "
+                "If `sample` runs in other processes, call np.random.default_rng() inside it.",
                 RuntimeWarning,
             )

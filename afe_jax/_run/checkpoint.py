@@ -148,4 +148,4 @@ def _check_hosts_agree(done: int) -> None:
         from jax.experimental.multihost_utils import process_allgather
 
         if np.ptp(process_allgather(np.int64(done))):
-            raise ValueError("The hosts see different checkpoints. Put it on a shared file system.")
+            raise ValueError("The hosts see different checkpoints. Give a folder that they share.")

@@ -106,9 +106,15 @@ class PlayedRounds(Rounds):
         if old == new:
             return rounds
         if self.running and self.is_begun:
-            raise ValueError("max_cost cannot change within a round of betting. Finish it first.")
+            raise ValueError(
+                "max_cost cannot change while a round has only some of its samples. Finish it "
+                "first: tell a Study what it still asks for, or call a Callback's resume()."
+            )
         if new < old and rounds.method.problem.is_out_of_money(self.committed, np.array(True)):
-            raise ValueError("max_cost must pay for one more sample than is asked for. Raise it.")
+            raise ValueError(
+                "max_cost must pay for the samples already asked for, and for one more sample of "
+                "the most costly arm. Give a larger max_cost."
+            )
         return rounds.replan() if self.running else rounds
 
     def _with_method(self, method: Any) -> Self:

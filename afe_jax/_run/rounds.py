@@ -45,7 +45,7 @@ class Rounds:
         if isinstance(state.progress.status, jax.core.Tracer):
             raise TypeError(
                 "Callback and Study run their rounds from Python, so they do not work under jit or "
-                "vmap. Call them directly, or use afe.oracles.Simulator."
+                "vmap. Call them directly, or write the sampler in JAX for afe.oracles.Simulator."
             )
         deadline = max(PATIENCE, _PATIENCE_PER_ARM * method.problem.n)
         # The run goes on with f as it is now, whatever becomes of the user's arrays.

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from afe_jax.oracles.categorical import covariance_of
 from afe_jax.result import Status
 
 _FLOAT32 = 2e-7  # the share of a range that single precision may lose
+_TOO_LARGE = "is too large to square in float64. Measure the samples in a larger unit."
 
 
 class BrokenAssumption(ValueError):
@@ -48,59 +49,78 @@ def as_samples(problem: Problem, arm: int, samples: object) -> np.ndarray:
     return problem.units.of_samples(rows)
 
 
-def check_samples(problem: Problem, arm: int, samples: np.ndarray) -> None:
-    least, most = samples.min(axis=0), samples.max(axis=0)
-    limits = problem.noise.limits()
-    low, high = (-SQUARABLE, SQUARABLE) if limits is None else (limits[0][arm], limits[1][arm])
-    if samples.ndim > 1 or not max(low, -SQUARABLE) <= least <= most <= min(high, SQUARABLE):
-        for extreme in (least, most):
-            _check_sample(problem, arm, extreme, f"Arm {arm}")
-    if (row := _first_between_classes(problem, arm, samples)) is not None:
-        raise _not_a_class(problem, f"Arm {arm} has the sample", samples[row])
+def check_samples(
+    problem: Problem, arm: Any, samples: np.ndarray, rows: np.ndarray | None = None
+) -> None:
+    """If the samples are those of some named `rows`, `arm` has the arm of each."""
+
+    def subject(place: int) -> str:
+        return f"{f'Arm {arm}' if rows is None else f'Row {keys.show(rows[place])}'} has the value"
+
+    _check_range(problem, arm, samples, subject)
+    if not problem.takes_classes:
+        return
+    if problem.sample.is_scalar:
+        low, high = _range_of(problem, arm)
+        is_class = np.minimum(samples - low, high - samples) <= _FLOAT32 * (high - low)
+    else:
+        is_class = classes.is_one_each(samples)
+    if not is_class.all():
+        first = int(is_class.argmin())
+        raise _not_a_class(problem, subject(first), samples[first], "but")
 
 
 def check_rows(problem: Problem, arms: np.ndarray, names: np.ndarray, samples: np.ndarray) -> None:
-    """The same for a sample of each of some named rows."""
+    """The same, but a row that has no value yet breaks no assumption."""
     table = samples.reshape(len(samples), problem.sample.size)
     if (is_missing := ~np.isfinite(table).all(axis=1)).any():
         raise ValueError(
             f"{is_missing.sum():,} of {len(names):,} rows have a missing or infinite value; the "
-            f"first is {keys.show(names[is_missing][0])}. Tell the other rows. These stay owed; "
-            "name any that will never have a value in close_round(give_up=rows)."
+            f"first is {keys.show(names[is_missing][0])}. The study is unchanged. Tell the other "
+            "rows, and name any that will never have a value in close_round(give_up=rows)."
         )
-    is_bad = np.abs(table) > SQUARABLE
-    if (limits := problem.noise.limits()) is not None:
-        low, high = (np.asarray(end)[arms] for end in limits)
-        is_bad |= excludes((low, high), samples).reshape(table.shape)
-    for row in np.flatnonzero(is_bad.any(axis=1))[:1]:
-        _check_sample(problem, arms[row], samples[row], f"Row {keys.show(names[row])}")
-    if (odd := _first_between_classes(problem, arms, samples)) is not None:
-        raise _not_a_class(problem, f"Row {keys.show(names[odd])} has the value", samples[odd])
+    check_samples(problem, arms, samples, names)
 
 
-def takes_classes(problem: Problem) -> bool:
-    """Whether each sample must be one class, or at an end of its range."""
-    return bool(problem.sample.classes) or problem.guarantee == "bootstrap"
+def _range_of(problem: Problem, arm: Any) -> tuple[Any, Any]:
+    if (limits := problem.noise.limits()) is None:
+        return -math.inf, math.inf
+    return np.asarray(limits[0])[arm], np.asarray(limits[1])[arm]
 
 
-def _first_between_classes(problem: Problem, arms: Any, samples: np.ndarray) -> int | None:
-    if not takes_classes(problem):
-        return None
-    if problem.sample.is_scalar:
-        low, high = (np.asarray(end)[arms] for end in problem.noise.limits() or ())
-        is_class = np.minimum(samples - low, high - samples) <= _FLOAT32 * (high - low)
-    else:
-        is_class = classes.is_one_each(samples)
-    return None if is_class.all() else int(is_class.argmin())
+def _check_range(
+    problem: Problem, arm: Any, values: np.ndarray, subject: Callable[[int], str]
+) -> None:
+    ends = _range_of(problem, arm)
+    is_fine = (values >= -SQUARABLE) & (values <= SQUARABLE) & ~excludes(ends, values)
+    if is_fine.all():
+        return
+    place = np.argwhere(~is_fine)[0].tolist()
+    first = np.array([x[*place] for x in np.broadcast_arrays(values, *ends)])
+    value, low, high = problem.units.as_samples(first).tolist()
+    column = "" if problem.sample.is_scalar else f" in column {problem.sample.names[place[1]]!r}"
+    found = f"{subject(place[0])} {value}{column}"
+    if not math.isfinite(value):
+        raise BrokenAssumption(
+            f"{found}, so a sample is missing, NaN or infinite. Measure it again: leaving out the "
+            "odd ones would bias the result."
+        )
+    if low <= value <= high:
+        raise BrokenAssumption(f"{found}, which {_TOO_LARGE}")
+    raise BrokenAssumption(
+        f"{found}, outside its declared range [{low}, {high}]. Check the value, or start again "
+        "with a wider afe.noise.Bounded.",
+        Status.OUT_OF_RANGE,
+    )
 
 
-def _not_a_class(problem: Problem, subject: str, value: Any, link: str = "but") -> BrokenAssumption:
+def _not_a_class(problem: Problem, subject: str, value: Any, link: str) -> BrokenAssumption:
     reason = (
         "each sample must be one class. For other values, declare afe.noise.Bounded(0, 1), and "
         "give a Study or a Callback an example in like="
         if problem.sample.classes
-        else "the bootstrap takes only samples at an end of the declared range. Check the "
-        'numbers, or pass guarantee="normal"'
+        else "the bootstrap takes only pass/fail samples, which are at an end of the declared "
+        'range. Check the numbers, or pass guarantee="normal"'
     )
     value = np.asarray(problem.units.as_samples(value)).tolist()
     return BrokenAssumption(f"{subject} {value}, {link} {reason}.", Status.NOT_CLASSES)
@@ -139,41 +159,30 @@ def as_moments(summary: Summary) -> Moments:
 
 def from_summary(problem: Problem, arm: int, count: int, mean: Any, variance: Any) -> Summary:
     is_sorted = problem.sample.was_sorted and columns.is_sorted(mean)
-    in_units = problem.units.of_samples
     reported = _as_one(problem, f"The mean of arm {arm}", mean, checks.finite)
-    mean = in_units(reported)
-    _check_sample(problem, arm, mean, f"Arm {arm}")
-    if takes_classes(problem):
-        return _from_tally(problem, arm, count, reported, variance)
-    most = problem.noise.most_squares(arm, count, mean)
-    if count == 1:
+    mean = problem.units.of_samples(reported)
+    _check_range(problem, arm, mean[None], lambda _: f"Arm {arm} has the mean")
+    if problem.takes_classes:
+        mean, squares = _from_tally(problem, arm, count, reported, variance)
+    elif count == 1:
         squares = 0 * mean
-    elif variance is None:
-        if most is None:
-            model = type(getattr(problem.noise, "declared", problem.noise)).__name__
-            raise ValueError(f"Arm {arm} has {model} noise, so give its variance too.")
-        squares = most
-    else:
-        name, size = f"The variance of arm {arm}", problem.sample.size
-        if not problem.sample.is_scalar and np.shape(variance) == (size, size):
-            warn_if_plain(name, variance, problem.sample.names, is_sorted)
-            matrix = as_covariance(match_values(name, variance, problem.sample.names), name)
-            _check_variance(problem, arm, count, reported, matrix.diagonal())
-            squares = in_units(in_units(matrix)) * (count - 1)
-            return Summary(count, mean, squares, mean * np.nan, mean * np.nan)
-        variance = _as_one(problem, name, variance, checks.nonnegative)
-        _check_variance(problem, arm, count, reported, variance)
-        squares = in_units(in_units(variance)) * (count - 1)
+    elif variance is not None:
+        variance = _as_variance(problem, arm, count, reported, variance, is_sorted)
+        squares = problem.units.of_samples(problem.units.of_samples(variance)) * (count - 1)
         if not (squares < SQUARABLE**2).all():
-            raise BrokenAssumption(f"Arm {arm} has samples too large to square. Use a larger unit.")
-    # Without the products of different values, assume the worst: C ≤ d·diag(C).
-    squares = squares if squares.ndim == 0 else np.diag(squares.size * squares)
+            raise BrokenAssumption(f"The variance of arm {arm} {_TOO_LARGE}")
+    elif (squares := problem.noise.most_squares(arm, count, mean)) is None:
+        raise ValueError(f"This noise model needs the spread of arm {arm}. Give its variance too.")
+    if squares.ndim == 1:  # without the products of different values, assume C ≤ d·diag(C)
+        squares = np.diag(squares.size * squares)
     return Summary(count, mean, squares, mean * np.nan, mean * np.nan)
 
 
-def _from_tally(problem: Problem, arm: int, count: int, reported: Any, variance: Any) -> Summary:
-    """The samples of a few classes that have this mean, before it was rounded for a report."""
-    low, high = (np.ravel(end[arm])[0] for end in problem.noise.limits() or ())
+def _from_tally(
+    problem: Problem, arm: int, count: int, reported: Any, variance: Any
+) -> tuple[Any, Any]:
+    """The mean and the squares of samples of a few classes, whose mean was rounded for a report."""
+    low, high = (np.ravel(end)[0] for end in _range_of(problem, arm))
     in_units, span = problem.units.of_samples, (high - low) or 1
     shares = (in_units(reported) - low) / span
     slack = in_units(_last_digit(reported)) / span / 2 + _FLOAT32
@@ -185,17 +194,31 @@ def _from_tally(problem: Problem, arm: int, count: int, reported: Any, variance:
         subject = f"Arm {arm} has {count:,} samples with the mean"
         raise _not_a_class(problem, subject, in_units(reported), "but no such samples exist, as")
     mean, squares = tally / count, count * covariance_of(tally / count)
-    if problem.sample.is_scalar:
-        mean, squares = low + (high - low) * mean[0], (high - low) ** 2 * squares[0, 0]
-    if problem.sample.is_scalar and variance is not None and count > 1:
-        variance = _as_one(problem, f"The variance of arm {arm}", variance, checks.nonnegative)
-        _check_variance(problem, arm, count, reported, variance)
-        deviation = np.sqrt(variance)
-        most = max(variance + _last_digit(variance), (deviation + _last_digit(deviation)) ** 2)
+    if not problem.sample.is_scalar:
+        return mean, squares
+    mean, squares = low + (high - low) * mean[0], (high - low) ** 2 * squares[0, 0]
+    if variance is not None and count > 1:
+        most = _unrounded(_as_variance(problem, arm, count, reported, variance), 1).max()
         if in_units(in_units(most)) * count < (1 - 1e-3) * squares:
             subject = f"Arm {arm} has too small a variance for the mean"
             raise _not_a_class(problem, subject, mean, "as")
-    return Summary(count, mean, squares, mean * np.nan, mean * np.nan)
+    return mean, squares
+
+
+def _as_variance(
+    problem: Problem, arm: int, count: int, mean: Any, given: Any, is_sorted: bool = True
+) -> Any:
+    """Each value's variance, or their covariance matrix, in the user's units."""
+    name, sample = f"The variance of arm {arm}", problem.sample
+    if not sample.is_scalar and np.shape(given) == (sample.size, sample.size):
+        warn_if_plain(name, given, sample.names, is_sorted)
+        variance = as_covariance(match_values(name, given, sample.names), name)
+    else:
+        variance = _as_one(problem, name, given, checks.nonnegative)
+    if problem.noise.limits() is not None:
+        each = variance.diagonal() if variance.ndim == 2 else variance
+        _check_variance(problem, arm, count, mean, each)
+    return variance
 
 
 def _as_one(problem: Problem, name: str, value: Any, holds: Any) -> Any:
@@ -211,21 +234,26 @@ def _as_one(problem: Problem, name: str, value: Any, holds: Any) -> Any:
 
 def _check_variance(problem: Problem, arm: int, count: int, mean: Any, variance: Any) -> None:
     """Refuse a variance that no samples in the range could have, however it was rounded."""
-    if (limits := problem.noise.limits()) is None:
-        return
-    low, high = (problem.units.as_samples(limit[arm]) for limit in limits)
+    low, high = map(problem.units.as_samples, _range_of(problem, arm))
     if (variance * (count - 1) <= count * (mean - low) * (high - mean) * (1 + 1e-3)).all():
         return
     nearest = np.clip((low + high) / 2, mean - _last_digit(mean), mean + _last_digit(mean))
     most = count / (count - 1) * np.maximum((nearest - low) * (high - nearest), 0)
-    deviation = np.sqrt(variance)  # reports print this more often
-    least = np.minimum(variance - _last_digit(variance), (deviation - _last_digit(deviation)) ** 2)
-    if (least > most * (1 + 1e-3)).any():
+    if (_unrounded(variance, -1).min(axis=0) > most * (1 + 1e-3)).any():
         raise BrokenAssumption(
-            f"Arm {arm} has variance {variance}, but {count} samples with mean {mean} in its "
-            f"declared range have at most {most}. Check the summary and the range.",
+            f"Arm {arm} has variance {variance}, but {count:,} samples with mean {mean} in its "
+            f"declared range have at most {np.array2string(most, precision=3)}. Check that it is "
+            "not a standard deviation, or start again with a wider afe.noise.Bounded.",
             Status.OUT_OF_RANGE,
         )
+
+
+def _unrounded(variance: Any, side: int) -> np.ndarray:
+    """What it may have been on that side, if a report rounded it, or else its square root."""
+    root = np.sqrt(variance)
+    return np.array(
+        [variance + side * _last_digit(variance), (root + side * _last_digit(root)) ** 2]
+    )
 
 
 @np.vectorize(otypes=[float])
@@ -233,32 +261,6 @@ def _last_digit(value: float) -> float:
     """The place of a number's last decimal digit, if it has two at least."""
     digits, exponent = np.format_float_scientific(value, precision=12, trim="0").split("e")
     return 10.0 ** (int(exponent) - len(digits.partition(".")[2])) if value else 0.005
-
-
-def _check_sample(problem: Problem, arm: int, value: Any, who: str) -> None:
-    limits = problem.noise.limits()
-    for place, number in enumerate(np.ravel(value).tolist()):
-        where = (arm,) if problem.sample.is_scalar else (arm, place)
-        if not math.isfinite(number):
-            raise BrokenAssumption(
-                f"{who} has a sample that is missing, NaN or infinite"
-                f"{_in_column(problem, place)}. Measure it again: leaving out the odd ones "
-                "would bias the result."
-            )
-        if limits is not None and excludes(ends := (limits[0][where], limits[1][where]), number):
-            number, low, high = problem.units.as_samples(np.array([number, *ends])).tolist()
-            raise BrokenAssumption(
-                f"{who} has the value {number}{_in_column(problem, place)}, outside its "
-                f"declared range [{low}, {high}]. Check the value, or start "
-                "again with a wider afe.noise.Bounded.",
-                Status.OUT_OF_RANGE,
-            )
-        if abs(number) > SQUARABLE:
-            raise BrokenAssumption(f"{who} has samples too large to square. Use a larger unit.")
-
-
-def _in_column(problem: Problem, place: int) -> str:
-    return "" if problem.sample.is_scalar else f" in column {problem.sample.names[place]!r}"
 
 
 def to_table(summaries: list[Summary]) -> np.ndarray:

@@ -70,7 +70,7 @@ def sweep(
         raise TypeError(f"run must be a function run(key, input), but got {run!r:.80}.")
     given_key, key, inputs = key, checks.as_key(key), as_data(labels.align("inputs", inputs))
     if checks.is_traced(key, inputs):
-        raise TypeError("sweep runs its chunks from Python. Under jit or vmap, use jax.vmap.")
+        raise TypeError("afe.sweep does not work under jit or vmap. Use jax.vmap(run) there.")
     key_data = np.asarray(jax.random.key_data(key))
     count = _count_instances(inputs)
     mesh = Mesh(np.array(jax.devices()), (_AXIS,))
@@ -166,7 +166,7 @@ def _count_instances(inputs: object) -> int:
         raise ValueError(
             "inputs must hold numeric arrays with one leading axis of the same length, at least "
             f"1, but their shapes are {[np.shape(leaf) for leaf in leaves]!s:.200}. "
-            "Let run close over what all instances share."
+            "Leave out of inputs what all instances share, and let run close over it."
         )
     return lengths[0]
 

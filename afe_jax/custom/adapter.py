@@ -42,8 +42,8 @@ class Custom(Algorithm):
         plans = schedule.target_rounds, schedule.min_batch, problem.rule, problem.guess
         if problem.uniform or any(option is not None for option in plans):
             raise ValueError(
-                "Your own method plans its rounds, so leave out allocation, guess, target_rounds "
-                "and min_batch."
+                "Your afe.Method plans its own rounds, so leave out allocation, guess, "
+                "target_rounds and min_batch."
             )
         steps, seen = _Steps(method, problem), jax.eval_shape(problem.no_samples)
         self._init = trace(lambda _: steps.init(), ())

@@ -187,7 +187,7 @@ def test_unknown_noise_has_no_proof_and_names_an_arm_that_never_varied():
     result = afe.estimate(jnp.sum, oracle, epsilon=0.05, costs=[1, 2])
     assert result.ok and holds(result, 1) and result.pulls[0] > result.pulls[1] / 3
     assert "normal approximation" in result.caveat and "arm 0 were equal" in result.caveat
-    with pytest.raises(ValueError, match="No interval can be proved for Unknown"):
+    with pytest.raises(ValueError, match="limit on the noise, and Unknown"):
         afe.estimate(jnp.sum, oracle, epsilon=0.05, guarantee="proved")
     with pytest.raises(ValueError, match="guarantee must be"):
         afe.estimate(jnp.sum, oracle, key=KEY, epsilon=0.05, guarantee="clt")

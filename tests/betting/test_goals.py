@@ -122,7 +122,7 @@ def test_a_bad_sample_withdraws_the_interval(bad, status):
 @pytest.mark.parametrize(
     ("f", "oracle", "options", "reason"),
     [
-        (jnp.prod, COINS, {}, "affine in the means"),
+        (jnp.prod, COINS, {}, "a weighted sum"),
         (jnp.sum, afe.oracles.Gaussian([1.0]), {}, "need a range"),
         (lambda p: 1 / (p[0] - p[1] + 0.5), COINS, {}, "denominator can be negative"),
         (jnp.sum, COINS, {"guarantee": "normal"}, "asks for none"),
@@ -135,7 +135,7 @@ def test_it_says_why_it_cannot_apply(f, oracle, options, reason):
 
 
 def test_other_refusals():
-    with pytest.raises(ValueError, match="indifference zone"):
+    with pytest.raises(ValueError, match="too close to call"):
         afe.threshold(jnp.sum, COINS, 0.5, **BET)
     with pytest.raises(ValueError, match="method must be"):
         afe.estimate(jnp.sum, COINS, key=KEY, epsilon=0.1, method="bets")

@@ -130,7 +130,7 @@ def test_the_bootstrap_takes_only_the_ends_of_the_range():
     study.tell_summary(0, 7, 0.43, 0.29)
     assert held(study).mean == 3 / 7
     table = afe.oracles.Population([0, 1, 0.5, 1], [0, 0, 1, 1], COIN)
-    with pytest.raises(ValueError, match=r'Arm 1 has the sample 0.5.*guarantee="normal"'):
+    with pytest.raises(ValueError, match=r'Arm 1 has the value 0.5.*guarantee="normal"'):
         afe.estimate(jnp.prod, table, key=keys(1)[0], max_pulls=3, guarantee="bootstrap")
 
 

@@ -205,5 +205,5 @@ def test_a_summary_that_is_rounded_as_reports_print_it_is_taken(digits):
         study.tell_summary(0, count, mean, variance)
         study.tell_summary(0, count, mean, float(format(samples.std(ddof=1), digits)) ** 2)
     assert study.result.pulls[0] + study.reserve[0] == 4200
-    with pytest.raises(ValueError, match="Check the summary"):
+    with pytest.raises(ValueError, match="not a standard deviation"):
         study.tell_summary(0, 30, 0.33, 0.3)

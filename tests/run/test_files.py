@@ -65,3 +65,5 @@ def test_a_save_that_is_always_overtaken_gives_up(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="another path"):
         files.write_archive(path, "study", 1, {}, {}, lambda: write(path, 2))
     assert os.listdir(tmp_path) == ["run.npz"]
+    files.write_archive(tmp_path / "other.npz", "study", 1, {}, {}, lambda: write(path, 2))
+    assert files.read_archive(tmp_path / "other.npz", "study", 1)[1] == {}
