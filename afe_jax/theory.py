@@ -201,7 +201,10 @@ def _explicit_bound(
 ) -> Array:
     n, delta = arms.costs.size, _as_delta(delta)
     if arms.f.size != n or not arms.f.outputs.is_scalar:
-        raise ValueError("The paper's bounds are for one value per sample and one output.")
+        raise ValueError(
+            "The paper's upper bounds are for samples of one number and an f that returns one "
+            "number. For others, use afe.theory.limit."
+        )
     epsilon = arms.per_output(epsilon)
     greatest = checks.as_float("scale", scale).max()
     curvature = lipschitz * greatest / epsilon * greatest

@@ -70,7 +70,7 @@ def test_uniform_gives_what_small_arms_cannot_take_to_the_rest():
 
 
 def test_misuse_is_refused():
-    with pytest.raises(ValueError, match="affine"):
+    with pytest.raises(ValueError, match="linear f"):
         afe.baselines.mc_ucb(jnp.prod, MATVEC, key=KEY, max_pulls=10)
     with pytest.raises(ValueError, match="at most 1e"):
         afe.baselines.mc_ucb(jnp.sum, MATVEC, key=KEY, max_pulls=1e12)

@@ -32,8 +32,9 @@ def confirmed(structure: Structure, f: Traced, size: int) -> Structure:
             error += np.asarray(_at_points(f, points, _rounding_errors)).max(axis=0)
         if _is_refuted(structure, values, error):
             warn(
-                "f's values do not fit the form that was read from its jaxpr, so it is treated as "
-                "a general function. Please report this, with f and your version of JAX.",
+                "f's code looks linear, quadratic or like a ratio, but its values do not fit the "
+                "form. It is treated as a general function, so the result may not be certified. "
+                "Please report this, with f and your version of JAX.",
                 RuntimeWarning,
             )
             return Structure()

@@ -53,7 +53,9 @@ def _spend(
     problem: Problem, budget: Array, oracle: Oracle, key: jax.Array, beta: Array | None
 ) -> Spent:
     if not problem.f.structure.affine:
-        raise ValueError("MC-UCB needs an affine f, such as weights @ mu. Use afe.estimate.")
+        raise ValueError(
+            "MC-UCB needs a linear f, like weights @ mu. For others, use afe.estimate."
+        )
     n, zeros = problem.n, jnp.zeros(problem.n)
     beta = jnp.sqrt(-jnp.log(problem.delta)) if beta is None else beta
     beta = problem.units.of_samples(beta)

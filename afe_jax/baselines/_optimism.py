@@ -39,7 +39,10 @@ def optimism(
     if not isinstance(oracle, MatVec) or not isinstance(oracle.noise, SubGaussian):
         raise TypeError("optimism needs afe.oracles.MatVec(A, x, noise=afe.noise.SubGaussian(s)).")
     if oracle.A.size > _MOST_ENTRIES:
-        raise ValueError(f"A has more than {_MOST_ENTRIES:,} entries. Use afe.estimate.")
+        raise ValueError(
+            f"optimism takes at most {_MOST_ENTRIES:,} entries, but A has {oracle.A.size:,}. Use "
+            "afe.estimate with the same oracle and f = lambda mu: mu @ mu."
+        )
     problem = as_problem(squared_norm, oracle, max_pulls, delta=delta)
     index = checks.as_choice("index", index, ("usual", "printed"))
     return run(_spend, problem, oracle, key, index)

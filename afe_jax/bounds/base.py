@@ -44,14 +44,16 @@ class Bounds(Node):
         f = bind(f, low.size, args)
         if f.index is None and not f.outputs.is_scalar:
             raise ValueError(
-                "gradient_range needs an f that returns a real scalar. Pick one output."
+                f"gradient_range needs an f that returns one number, but f returns "
+                f"{f.outputs.describe()}. Pick one output, as in lambda y: f(y)[0]."
             )
         least, most = self._over_box(f, low, high)
         return least, most
 
     def _over_box(self, f: Objective, low: Array, high: Array) -> tuple[Array, Array]:
         """A built-in class writes this, for arguments that have been checked."""
-        raise NotImplementedError(f"{type(self).__name__} must define gradient_range.")
+        name = type(self).__name__
+        raise NotImplementedError(f"{name} must define gradient_range(f, low, high, *args).")
 
     def is_valid(self) -> Numeric:
         return True
@@ -77,7 +79,8 @@ class Bounds(Node):
         """The same bounds, for an f whose argument and value are rescaled."""
         if not is_built_in(type(self).gradient_range):
             raise ValueError(
-                "Your own Bounds need samples and f within 1e±60 of 1. Use other units."
+                "Your own Bounds need samples and values of f between 1e-60 and 1e60 in size. "
+                "Measure them in other units, or leave out bounds=."
             )
         return self
 

@@ -20,6 +20,7 @@ from afe_jax._problem.pace import stopping_status
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.progress import Progress, first_status
 from afe_jax.bounds import Lipschitz
+from afe_jax.noise import Bounded, Noise, SubGaussian, UnknownGaussian
 from afe_jax.oracles import Oracle
 from afe_jax.paper._gradient_box import GradientBox, least_shares
 from afe_jax.paper.tuning import Tuning, as_tuning
@@ -27,6 +28,10 @@ from afe_jax.result import Status
 
 # Which batch of a round comes next.
 UNIFORM, BY_DEVIATION, FINAL = 0, 1, 2
+_OTHERWISE = {
+    SubGaussian: " Or use afe.paper.estimate, or hide the scale by Gaussian(known_scale=False).",
+    UnknownGaussian: " Or use afe.paper.estimate_heteroskedastic, which learns the variances.",
+}
 
 
 @record
@@ -40,7 +45,15 @@ class State:
     rule_holds: Array  # () whether the stopping rule held for `chosen`
 
 
-def as_problem(f: Function, oracle: Oracle, *settings: Any) -> Problem:
+def as_problem(f: Function, oracle: Oracle, *settings: Any, takes: type = SubGaussian) -> Problem:
+    """A listing takes Bounded noise, and one other model."""
+    noise = getattr(oracle, "noise", None)
+    if isinstance(noise, Noise) and not isinstance(noise, Bounded | takes):
+        other = "".join(how for model, how in _OTHERWISE.items() if isinstance(noise, model))
+        raise ValueError(
+            f"This algorithm needs Bounded or {takes.__name__} noise, not {type(noise).__name__}. "
+            f"Use afe.estimate or afe.threshold.{other}"
+        )
     problem = Problem(f, oracle, *settings, needs_every_arm=True)
     problem.require_scalars("afe.paper")
     if problem.rule is not None:
@@ -84,8 +97,9 @@ class Listing(Algorithm):
         if self.tuning.practical or self.problem.f.structure.affine:
             return jnp.float64(0)
         raise ValueError(
-            "The proved tuning needs lipschitz=, a Lipschitz constant of f's gradient, unless f "
-            'is affine. Without one, use afe.estimate, afe.threshold or tuning="practical".'
+            "f is not linear, so the paper's proof needs lipschitz=L, where f's gradient changes "
+            "by at most L per unit of distance. If you know no such L, use afe.estimate or "
+            'afe.threshold, or pass tuning="practical", which has no guarantee.'
         )
 
     def is_valid(self) -> Array:
@@ -143,7 +157,10 @@ class Listing(Algorithm):
         )
 
     def refined(self, **changes: object) -> NoReturn:
-        raise TypeError("The paper's algorithms cannot change their goal. Use afe.estimate.")
+        raise TypeError(
+            "A run of afe.paper cannot change its goal. Start a new run with the goal that you "
+            "want, or start with afe.estimate, whose runs can be refined."
+        )
 
     def begin_round(self, state: State, batch: Moments) -> State:
         """Take in the uniform batch."""

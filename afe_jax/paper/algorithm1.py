@@ -12,7 +12,7 @@ from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.moments import Moments
 from afe_jax._run.run import run
 from afe_jax.bounds import Bounds
-from afe_jax.noise import Bounded, SubGaussian, UnknownGaussian
+from afe_jax.noise import Bounded
 from afe_jax.oracles import Oracle
 from afe_jax.paper._gradient_box import bound_gradient, worst_variance
 from afe_jax.paper._listing import UNIFORM, Listing, State, as_problem
@@ -26,13 +26,7 @@ class Algorithm1(Listing):
     @property
     def scale(self) -> Array:
         noise = self.problem.noise
-        if not isinstance(noise, SubGaussian | Bounded):
-            listing = "afe.paper.estimate_heteroskedastic, " * isinstance(noise, UnknownGaussian)
-            raise ValueError(
-                f"This algorithm needs SubGaussian or Bounded noise, not {type(noise).__name__}. "
-                f"Use {listing}afe.estimate or afe.threshold."
-            )
-        return noise.scale if isinstance(noise, SubGaussian) else noise.span / 2
+        return noise.span / 2 if isinstance(noise, Bounded) else noise.scale
 
     @property
     def curvature(self) -> Array:

@@ -18,7 +18,7 @@ from afe_jax._problem.problem import Problem
 from afe_jax._problem.progress import MOST_EQUAL_SAMPLES, first_status
 from afe_jax._run.run import run
 from afe_jax.bounds import Bounds
-from afe_jax.noise import Bounded, SubGaussian, UnknownGaussian
+from afe_jax.noise import Bounded, UnknownGaussian
 from afe_jax.oracles import Oracle
 from afe_jax.paper._gradient_box import bound_gradient, worst_variance
 from afe_jax.paper._listing import BY_DEVIATION, FINAL, UNIFORM, Listing, State, as_problem
@@ -40,13 +40,6 @@ class Algorithm3(Listing):
     static = (*Listing.static, "improved_alpha")
 
     def __init__(self, problem: Problem, improved_alpha: bool, *settings: Any) -> None:
-        if not isinstance(problem.noise, Bounded | UnknownGaussian):
-            listing = "afe.paper.estimate or " * isinstance(problem.noise, SubGaussian)
-            raise ValueError(
-                "Algorithm 3 learns the variances, so it needs Bounded or UnknownGaussian noise, "
-                f"not {type(problem.noise).__name__}. Declare one of those, as "
-                f"Gaussian(known_scale=False) does, or use {listing}afe.estimate."
-            )
         super().__init__(problem, *settings)
         self.improved_alpha = bool(improved_alpha)
 
@@ -201,6 +194,7 @@ def estimate_heteroskedastic(
     >>> bool(result.pulls[0] > result.pulls[1])
     True
     """
-    problem = as_problem(f, oracle, epsilon, delta, args, bounds, max_pulls, allocation)
+    settings = epsilon, delta, args, bounds, max_pulls, allocation
+    problem = as_problem(f, oracle, *settings, takes=UnknownGaussian)
     method = Algorithm3(problem, improved_alpha, epsilon, lipschitz, tuning, stopping)
     return run(method, oracle, key, history)

@@ -72,7 +72,9 @@ def estimate_squared_norm(
     (25, True)
     """
     if not isinstance(args, tuple | list) or args:
-        raise ValueError("The squared norm takes no args. For another f, use afe.paper.estimate.")
+        raise ValueError(
+            "The squared norm takes no args. For another f, use afe.paper.estimate with lipschitz=."
+        )
     bounds = _ClosedForm() if bounds is None else bounds
     problem = as_problem(squared_norm, oracle, epsilon, delta, (), bounds, max_pulls, allocation)
     return run(Corollary1(problem, epsilon, 2.0, tuning, "coordinatewise"), oracle, key, history)

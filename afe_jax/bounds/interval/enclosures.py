@@ -9,6 +9,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr
 
 from afe_jax.bounds.interval.arithmetic import UNDERFLOW, Range, as_interval, is_defined, point
+from afe_jax.bounds.interval.errors import USE_SEARCH
 from afe_jax.bounds.interval.flatten import count_steps, flatten
 from afe_jax.bounds.interval.walker import enclose
 
@@ -51,9 +52,9 @@ def _flatten_unless_long(f: Callable[[Array], Array], like: Array) -> ClosedJaxp
     program = flatten(f, like)
     if (steps := count_steps(program)) > _MOST_STEPS:
         raise ValueError(
-            f"f has {steps:,} operations, and Interval would take minutes to compile more than "
-            f"{_MOST_STEPS}. Replace Python loops by array operations or jax.lax.scan, or use "
-            "afe.bounds.ProjectedGradient."
+            f"f has {steps:,} operations, but afe.bounds.Interval takes at most {_MOST_STEPS}, as "
+            "more would take minutes to compile. Replace Python loops by array operations or "
+            f"jax.lax.scan, or {USE_SEARCH}"
         )
     return program
 

@@ -6,6 +6,11 @@ from contextlib import contextmanager
 from afe_jax._jaxpr.source import quote
 from afe_jax._jaxpr.steps import Step
 
+USE_SEARCH = (
+    "use afe.bounds.ProjectedGradient(), which does not certify its result, but takes any f that "
+    "jax.grad takes."
+)
+
 
 class UnsupportedPrimitiveError(NotImplementedError, TypeError):
     """f applies an operation with no interval rule to a value that depends on y."""
@@ -15,17 +20,14 @@ class UnsupportedPrimitiveError(NotImplementedError, TypeError):
 
     def __str__(self) -> str:
         primitive, detail, place = self.args
-        remedy = (
-            "Write f without it, or use afe.bounds.ProjectedGradient, which needs only f's "
-            "gradient."
-        )
+        remedy = f"Write f without it, or {USE_SEARCH}"
         if primitive == "while":  # a search would be refused too, as such a loop has no gradient
             remedy = (
-                "Use jax.lax.fori_loop with a fixed number of steps, or wrap an inner solver in "
-                "jax.lax.custom_root and use afe.bounds.ProjectedGradient."
+                "Use jax.lax.fori_loop with a number of steps that is written in f, or wrap an "
+                f"inner solver in jax.lax.custom_root and {USE_SEARCH}"
             )
         return (
-            f"Interval cannot enclose {place or 'f'}: it has no rule for `{primitive}`"
+            f"afe.bounds.Interval cannot bound {place or 'f'}: it has no rule for `{primitive}`"
             f"{' ' + detail if detail else ''}. {remedy}"
         )
 

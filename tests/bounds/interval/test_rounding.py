@@ -92,7 +92,7 @@ def lowered(y):
     ],
 )
 def test_arithmetic_in_a_lower_precision_is_refused(f):
-    with pytest.raises(TypeError, match="Interval cannot enclose"):
+    with pytest.raises(TypeError, match="Interval cannot bound"):
         jax.eval_shape(lambda y: enclose_function(f, y, y), POINTS[0])
 
 
