@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.samplers.streams import to_uniform, word
+from afe_jax._numerics.sums import total
 from afe_jax._problem.ordered import Cursor, Round, Stage
 from afe_jax._problem.purse import Purse
 from afe_jax._problem.sampling import Sampling
@@ -58,8 +59,8 @@ def draw_stage(
     words = word(seed, first_word + jnp.arange(slots, dtype=jnp.uint64))
     picks = words % jnp.maximum(ends[-1], 1).astype(jnp.uint64)
     arms = jnp.minimum(jnp.searchsorted(ends, picks.astype(float), side="right"), n - 1)
-    repeats = jnp.tril(arms[:, None] == arms[None, :], -1).sum(axis=1)
-    has_row = repeats < unseen[arms]
+    repeats = total(jnp.triu(arms[:, None] == arms[None, :], 1))
+    has_row = repeats < unseen[arms] if sampling.is_finite else jnp.ones(slots, bool)
     counted = ~is_block & (jnp.arange(slots) < singles) & (jnp.cumsum(has_row) - has_row < owed)
     if purse is not None:  # whether a draw counts must not depend on its own arm
         paid = purse.costs[arms] * has_row

@@ -9,6 +9,7 @@ import numpy as np
 
 from afe_jax._jaxpr.compiling import jit_briefly
 from afe_jax._numerics.arrays import Array, Flag
+from afe_jax._numerics.lockstep import any_instance
 from afe_jax._numerics.moments import Moments
 from afe_jax._problem.goal import Rounding
 from afe_jax._problem.progress import first_status
@@ -80,15 +81,17 @@ class Betting(Sampler):
                 form, wealth, arms, swing, guesses, chances, state.pooled.mean(arms.means)
             )
 
-            def bet(log: Array, played: Array) -> Array:
-                left = jnp.maximum(to_come - taken_before[played.astype(int)], 1)
-                return bets.size(log, risk, left * stretch, drawn - state.known)
+            risk = jax.tree.map(wealths.by_span, risk)
+
+            def bet(money: Array, played: Array) -> Array:
+                left = jnp.maximum(to_come - taken_before[played], 1)
+                return bets.size(money, risk, left * stretch, drawn - state.known)
 
             wealth = play.play_singles(form, wealth, arms, swing, singles, stage.length, hold, bet)
             if block is not None:
-                wealth = play.play_block(
-                    form, wealth, arms, swing, block, bet(wealth.log, jnp.zeros(()))
-                )
+                play_block = partial(play.play_block, form, arms, swing, block, bet)
+                is_block = any_instance(block.count.any())
+                wealth = jax.lax.cond(is_block, play_block, lambda same: same, wealth)
             return wealths.zoom(wealth)
 
         return replace(state, wealth=jax.vmap(of_output)(self.form, _wealth_of(state)))

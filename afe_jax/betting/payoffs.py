@@ -26,7 +26,6 @@ class Arms:
     means: Array  # (n, d) μ, with c for those rows, and ½ for rows that never came
     missing: Array  # (n,) the share of rows that never came
     boost: Array  # (n,) the share of rows that are left, over the arm's chance
-    per_row: Array  # (n,) one over the arm's rows; 0 with replacement
 
 
 @record
@@ -37,6 +36,7 @@ class Singles:
     error: Array  # (S, d) x − c, with ½ for an x that never came; 0 where no sample was taken
     is_missing: Array  # (S,)
     boost: Array  # (S,) less the rows that the stage has taken so far
+    per_row: Array | None  # (S,) one over the arm's rows, unless they are drawn with replacement
 
 
 def expected(form: Form, knots: Array, arms: Arms) -> Array:
@@ -65,14 +65,19 @@ def worst_swing(
 def of_singles(
     form: Form, knots: Array, arms: Arms, swing: Array, singles: Singles
 ) -> tuple[Array, Array]:
-    """(S, 2, K) each: every draw's ±Z, and the least that it could have been."""
+    """(S, 2, K) each: every draw's ±Z, and the least that it could have been.
+
+    With replacement, that least is the same for all draws, and has shape (1, 2, K).
+    """
     bottom = None if form.bottom is None else form.bottom[singles.arms]
     drawn = replace(form, top=form.top[singles.arms], bottom=bottom)
     shift = drawn.over(knots, lambda a: (a * singles.error).sum(axis=1))
     unknown = drawn.over(knots, lambda a: jnp.abs(a).sum(axis=1) * singles.is_missing / 2)
     moves = SIDES[None] * shift[:, None] - unknown[:, None]
-    settled = moves * arms.per_row[singles.arms][:, None, None]  # a row replaces its guess
-    before = expected(form, knots, arms)[None] + jnp.cumsum(settled, axis=0) - settled
+    before = expected(form, knots, arms)[None]
+    if singles.per_row is not None:
+        settled = moves * singles.per_row[:, None, None]  # a row replaces its guess
+        before += jnp.cumsum(settled, axis=0) - settled
     return before + moves * singles.boost[:, None, None], before - swing[None]
 
 

@@ -91,15 +91,18 @@ class Sampler(Ordered):
         is_missing = stage.takes & jnp.isnan(values).any(axis=1)
         came = stage.takes & ~is_missing
         values = jnp.where(came[:, None], values, 0.5)
-        boost = arms.boost[drawn]
-        if sampling.is_finite:
+        boost, per_row = arms.boost[drawn], None
+        if sampling.sizes is not None:
+            per_row = 1 / sampling.sizes[drawn]
             left = jnp.maximum(sampling.unseen(state.cursor.taken)[drawn], 1)
             boost *= 1 - (stage.places - state.cursor.taken[drawn]) / left
         error = jnp.where(stage.takes[:, None], values - guesses.mean[drawn], 0)
-        singles = Singles(arms=drawn, error=error, is_missing=is_missing, boost=boost)
+        singles = Singles(
+            arms=drawn, error=error, is_missing=is_missing, boost=boost, per_row=per_row
+        )
 
         # Each draw estimates all of μ: by the guesses, its own error, and the stage's earlier rows.
-        later = (stage.length - 1 - jnp.arange(drawn.size)) * arms.per_row[drawn]
+        later = (stage.length - 1 - jnp.arange(drawn.size)) * (0 if per_row is None else per_row)
         terms = 1.0 * came, came[:, None] * values, error * boost[:, None], error * later[:, None]
         zeros = tuple(jnp.zeros((n, *term.shape[1:])) for term in terms)
         count, mean, noise, carried = add_at(zeros, drawn, terms)
@@ -236,7 +239,7 @@ class Sampler(Ordered):
         means = (count * per_row)[:, None] * self.sample_means(state) + left[:, None] * guess
         boost = left if chances is None else jnp.where(chances > 0, left / chances, 0)
         means += missing[:, None] / 2
-        return Arms(guess=guess, means=means, missing=missing, boost=boost, per_row=per_row)
+        return Arms(guess=guess, means=means, missing=missing, boost=boost)
 
     def sample_means(self, state: State) -> Array:
         return self._scaled(state.seen.mean.reshape(self.low.shape), slice(None))

@@ -38,9 +38,15 @@ def at_cells(at_knots: Array, cells: int) -> Array:
     return between.reshape(*at_knots.shape[:-1], cells)
 
 
-def stake(bet: Array, worst: Array) -> Array:
-    """A bet, cut so that the worst Z leaves some wealth."""
-    return jnp.minimum(bet, _MOST_STAKED / jnp.maximum(-worst, 1e-150))
+def by_span(x: Array) -> Array:
+    """(…, L) to (…, SPANS, L / SPANS), in which shape a CPU works on many cells at a time."""
+    return x.reshape(*x.shape[:-1], SPANS, -1)
+
+
+def cut(bet: Array, worst: Array) -> Array:
+    """What a bet is divided by, so that the worst Z leaves some wealth."""
+    overdrawn = bet * worst * (-1 / _MOST_STAKED)
+    return jnp.where(overdrawn > 1, overdrawn, 1)
 
 
 def block_gain(bet: Array, count: Array, total: Array, squares: Array, least: Array) -> Array:

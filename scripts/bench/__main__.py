@@ -23,6 +23,7 @@ BENCHMARKS = {
         hosted.callback_call,
         hosted.workers,
         hosted.many_items,
+        bets.betting_sweep,
         bets.playing,
         bets.metric_of_100_000,
         bets.metric_of_a_million,

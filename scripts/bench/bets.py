@@ -13,6 +13,23 @@ from scripts.bench.hosted import time_rounds
 from scripts.bench.measuring import Row, median_seconds, peak_gigabytes, seconds
 
 
+def betting_sweep() -> list[Row]:
+    oracle, runs = afe.oracles.Bernoulli(np.linspace(0.05, 0.6, 10)), 256
+
+    def run(key: jax.Array, budget: float) -> afe.Result:
+        return afe.estimate(jnp.mean, oracle, key=key, max_pulls=budget, method="betting")
+
+    sweep = partial(jax.jit(jax.vmap(run, (0, None))), jax.random.split(jax.random.key(0), runs))
+    rows = [
+        Row(f"{runs} runs of betting on 10 arms", "to compile", seconds(partial(sweep, 1.0)), " s")
+    ]
+    for budget in 300.0, 3000.0:
+        time, result = median_seconds(partial(sweep, budget))
+        width = f"mean width {(result.high - result.low).mean():.5f}"
+        rows.append(Row(f"and on a budget of {budget:,.0f}", width, 1e3 * time / runs, " ms a run"))
+    return rows
+
+
 def playing() -> list[Row]:
     def time_of(arms: int, samples: float) -> float:
         oracle, goal = afe.oracles.Bernoulli(np.linspace(0.1, 0.6, arms)), {"max_pulls": samples}

@@ -2,10 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.pytree import record
 from afe_jax._numerics.quantile import z_score
+from afe_jax._numerics.samplers.elementary import log_ratio
 from afe_jax.betting import wealth as wealths
 from afe_jax.betting.form import Form
 from afe_jax.betting.payoffs import SIDES, Arms
@@ -16,7 +18,7 @@ from afe_jax.betting.tuning.guesses import Guesses
 
 @record
 class Risk:
-    """Z as the guesses have it, for each side and cell: all of shape (2, L)."""
+    """Z as the guesses have it, for each side and cell: all of shape (2, L), or by span."""
 
     variance: Array
     deviation: Array  # if the cell's own candidate were true
@@ -59,17 +61,19 @@ def assess(
     )
 
 
-def size(log: Array, risk: Risk, to_come: Array, so_far: Array) -> Array:
+def size(money: Array, risk: Risk, to_come: Array, so_far: Array) -> Array:
     """λ for both accounts. `to_come` counts samples as if they were drawn with replacement."""
     horizons = jnp.stack([to_come, numbers.SAVINGS_HORIZON * (to_come + so_far) - so_far])
-    spread = risk.deviation[None] * jnp.sqrt(horizons)[:, None, None]
-    last_step = jnp.minimum(risk.jump[None] / spread, numbers.MOST_OVERSHOOT)
-    gap = jnp.clip(jnp.log1p(numbers.OVERSHOOT * last_step) - log, 0, 50)
+    per_spread = (1 / risk.deviation)[None] * jax.lax.rsqrt(horizons).reshape(2, 1, 1, 1)
+    last_step = jnp.minimum(risk.jump[None] * per_spread, numbers.MOST_OVERSHOOT)
+    aim = 1 + numbers.OVERSHOOT * last_step
+    gap = log_ratio(aim, jnp.clip(money, 1e-22, aim))
     # This is φ(Φ⁻¹(p))/p at p = exp(−gap) to within 5%, at a tenth of the cost.
-    aimed = gap * jnp.sqrt(2 / (gap + 0.35 + 0.5 * jnp.sqrt(gap))) / spread
+    aimed = gap * jnp.sqrt(2 / (gap + 0.35 + 0.5 * jnp.sqrt(gap))) * per_spread
     # A plainly false candidate goes sooner by half of Kelly's bet, and lets the lattice narrow.
     plain = risk.lead - numbers.PLAINLY_FALSE * risk.deviation / jnp.sqrt(so_far + 1)
-    return aimed.at[0].max(plain / (risk.variance + risk.deviation**2 + risk.lead**2))
+    plain /= risk.variance + risk.deviation**2 + risk.lead**2
+    return jnp.maximum(aimed, plain[None] * np.array([1.0, 0]).reshape(2, 1, 1, 1))
 
 
 def samples_to_finish(
