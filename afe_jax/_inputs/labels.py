@@ -1,4 +1,4 @@
-"""The one rule by which data meets its rows, at every entry point. docs/reference/api.md states it.
+"""The one rule by which data meets its rows, at every entry point: docs/reference/data.md.
 
 Data with labels is matched by label, and data with none is read by position. A pandas index may be
 either, and only `_read_index` decides which.

@@ -1,4 +1,4 @@
-"""Matches named columns to the values of a sample. docs/reference/api.md states the rule.
+"""Matches named columns to the values of a sample. docs/reference/data.md states the rule.
 
 The entries of an array have no names of their own, so the first frame that is given for it fixes
 them in the `Layout`, and every later one is put in that order.
