@@ -5,7 +5,7 @@ RUN := $(VENV)/bin/python -m
 FIGURES := figure1_gain figure2_matvec figure3_bernoulli table1_wall_clock appendix_panels \
 	lp_gain threshold_cost joint_alpha matmul
 
-.PHONY: demo test test-end-to-end test-slow test-default-flags test-floors lint docs notebooks \
+.PHONY: demo test test-end-to-end test-slow test-default-flags test-floors lint docs pages notebooks \
 	figures paper-figures overview jobs samples small-budgets bench bench-peers bench-labels \
 	curved check-gpu
 
@@ -42,6 +42,9 @@ lint: $(VENV)/.with-dev
 
 docs: $(VENV)/.with-docs
 	$(RUN) mkdocs build --strict $(ARGS)
+
+pages: $(VENV)/.with-dev
+	$(RUN) scripts.tools.run_pages $(ARGS)
 
 notebooks: $(VENV)/.with-dev
 	$(RUN) scripts.tools.run_notebooks $(ARGS)

@@ -9,16 +9,15 @@ import nbformat
 import pytest
 
 import afe_jax as afe
+from scripts.tools import run_pages
 from scripts.tools.run_notebooks import execute
-from tests.support import ROOT, code_blocks, python
+from tests.support import ROOT, code_blocks
 
 README = ROOT / "README.md"
 DOCS = sorted(ROOT.glob("docs/*/*.md"))
-PAGES = [README, ROOT / "CONTRIBUTING.md", *DOCS]
+PAGES = run_pages.PAGES
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 NUMBER = r"-?\d(?:,?\d)*(?:\.\d+)?(?:e[+-]?\d+)?"
-# A Python block, and the text block right after it, which shows what it prints.
-EXAMPLE = r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?"
 
 
 def is_same_number(printed, shown):
@@ -46,14 +45,18 @@ def test_outputs_are_compared_to_their_last_digit():
     "page", [page for page in PAGES if code_blocks(page, "python")], ids=lambda page: page.stem
 )
 def test_a_pages_code_runs_and_prints_what_it_shows(page, tmp_path):
-    examples = re.findall(EXAMPLE, page.read_text(encoding="utf-8"), re.DOTALL)
+    examples = run_pages.find_examples(page)
     assert len(examples) == len(code_blocks(page, "python"))
-    program = tmp_path / "page.py"  # a file, which worker processes can import
-    end_of_block = 'if __name__ == "__main__":\n    print("\\f")\n'
-    program.write_text("".join(code + end_of_block for code, _ in examples), encoding="utf-8")
-    outputs = python("-W", "error::RuntimeWarning", program, cwd=tmp_path).split("\f\n")
-    for (_, shown), printed in zip(examples, outputs[:-1], strict=True):
-        assert not shown or is_same_output(printed, shown), f"It prints:\n{printed}"
+    for example, printed in zip(examples, run_pages.execute(page, tmp_path), strict=True):
+        shown = example["output"]
+        assert shown is None or is_same_output(printed, shown), f"It prints:\n{printed}"
+
+
+def test_fresh_outputs_go_into_the_text_blocks_that_follow_code():
+    code, text = "```python\nprint()\n```\n", "\n```text\n{}```\n"
+    page = f"{code}{text}\n{code}\nProse.\n{text}\n{code}{text}"
+    fresh = run_pages.with_outputs(page.format("old\n", "kept\n", ""), ["1\n", "2\n", "3\n"])
+    assert fresh == page.format("1\n", "kept\n", "3\n")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
@@ -68,6 +71,21 @@ def test_links_and_make_targets_exist(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
     if targets := re.findall(r"(?:`|^)make ([a-z-]+)", text, re.MULTILINE):
         subprocess.run(["make", "--dry-run", *targets], cwd=ROOT, check=True, capture_output=True)
+
+
+def test_the_source_files_and_folders_that_pages_name_exist():
+    paths = [path for top in ("afe_jax", "scripts", "tests") for path in (ROOT / top).rglob("*")]
+    names = [path.as_posix() for path in paths if "__pycache__" not in path.parts]
+    names += [str(ROOT / "afe_jax"), str(ROOT / "site"), str(ROOT / "results")]  # two are outputs
+    for page in PAGES:
+        for name in re.findall(r"`([\w/]+(?:\.py|/))`", page.read_text(encoding="utf-8")):
+            assert any(x.endswith("/" + name.rstrip("/")) for x in names), f"{page.name}: {name}"
+
+
+def test_the_pages_that_source_files_name_exist():
+    for source in [*ROOT.glob("afe_jax/**/*.py"), *ROOT.glob("scripts/**/*.py"), *NOTEBOOKS]:
+        for page in re.findall(r"docs/[\w/-]+\.md", source.read_text(encoding="utf-8")):
+            assert (ROOT / page).exists(), f"{source.name}: {page}"
 
 
 def test_the_readme_lists_every_page():
