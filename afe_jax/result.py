@@ -59,7 +59,7 @@ _MESSAGES = {
         f"{_RAN_OUT} Or give a larger epsilon or rtol; a threshold test takes only epsilon."
     ),
     Status.TOO_MANY_PULLS: (
-        "The goal needs more samples than the oracle's pull_limit allows, or than can be counted. "
+        "The goal needs more samples than a run draws without a budget, or than can be counted. "
         "Give a larger epsilon or rtol, or allow more with a max_pulls of up to 1e15."
     ),
     Status.NEEDS_EPSILON: (

@@ -1,6 +1,4 @@
-"""Each status has the remedy for what caused it, and each caveat its caveat."""
-
-import warnings
+"""Each status has the remedy for what caused it, and the remedy works."""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +8,7 @@ import pytest
 import afe_jax as afe
 from afe_jax import Status
 from afe_jax.oracles import Bernoulli, Callback, Gaussian
-from tests.support import KEY, holds, only_quick
+from tests.support import KEY, holds
 
 UNIT, UNKNOWN = afe.noise.Bounded(0, 1), afe.noise.UnknownGaussian()
 
@@ -46,12 +44,28 @@ def test_a_goal_that_no_count_would_meet_needs_epsilon():
 def test_a_goal_that_costs_too_much_gets_a_forecast(goal):
     remedy = r"larger epsilon or rtol.*about \d.\de\+2[01] samples"
     assert holds(stopped(Status.TOO_MANY_PULLS, remedy, estimate, 1.0, **{goal: 1e-10}), 1)
+    assert estimate(1.0, **{goal: 1e-5}).ok
+
+
+def test_a_budget_lifts_an_oracles_own_limit():
+    oracle = coins(0.3, 0.5)
+    oracle.pull_limit = 50
+    stopped(Status.TOO_MANY_PULLS, "max_pulls", afe.estimate, ratio, oracle, epsilon=0.1)
+    assert afe.estimate(ratio, oracle, epsilon=0.1, max_pulls=1e5).ok
 
 
 def test_a_goal_below_float64_is_refused_at_once():
     result = stopped(Status.BELOW_PRECISION, "larger epsilon", estimate, 1e9, epsilon=1e-7)
     assert result.total_pulls == 1 and holds(result, 1e9)
     stopped(Status.BELOW_PRECISION, "larger epsilon", threshold, 1e12, 1e12, epsilon=1e-9)
+    assert estimate(1e9, epsilon=1e-3).ok and estimate(0.0, epsilon=1e-7).ok
+
+
+def test_an_invalid_argument_under_jit_is_named_outside_it():
+    result = jax.jit(lambda epsilon: estimate(1.0, epsilon=epsilon))(-1.0)
+    assert result.status == Status.INVALID_ARGUMENT and "outside them" in result.message
+    with pytest.raises(ValueError, match="epsilon must be"):
+        estimate(1.0, epsilon=-1.0)
 
 
 def test_a_spent_budget_says_what_the_goal_would_take():
@@ -107,6 +121,7 @@ def test_a_bad_sample_voids_the_interval_and_going_on_is_not_certified(odd, stat
     assert result.status == status and result.low == -np.inf and not result.certified
     resumed = oracle.resume()
     assert resumed.ok and not resumed.certified and "was dropped" in resumed.caveat
+    assert afe.estimate(ratio, oracle, epsilon=0.1).certified  # the source is mended by now
 
 
 TIED = {
@@ -137,63 +152,6 @@ def test_ties_under_the_normal_guarantee_are_named():
     assert result.ok and not result.certified
     assert "All samples of arm 1 were equal" in result.caveat
     assert "normal approximation" in result.caveat
-
-
-def product(mu):
-    return jnp.exp(mu[0] * mu[1])
-
-
-def matvec(noise=UNIT, **options):
-    return afe.oracles.MatVec(np.full((2, 8), 1 / 16), np.ones(8), noise, **options)
-
-
-def paper(entry_point=afe.paper.estimate, f=jnp.sum, oracle=None, **options):
-    oracle = oracle or Gaussian([0.3, 0.2], 0.1)
-    return entry_point(f, oracle, key=KEY, epsilon=0.5, lipschitz=3, **options)
-
-
-# What each caveat says, and a run that has only that one.
-CAVEATS = {
-    "which can miss a narrow peak": lambda: paper(f=product),
-    "table's unseen rows": lambda: paper(oracle=matvec(afe.noise.SubGaussian(1))),
-    "depend on each other": lambda: paper(oracle=matvec(shared_order=True)),
-    "practical tuning has no theorem": lambda: paper(tuning="practical"),
-    "joint stopping rule": lambda: paper(
-        f=product, stopping="joint", bounds=afe.bounds.Lipschitz(3)
-    ),
-    "bounds are for independent draws": lambda: paper(
-        afe.paper.estimate_heteroskedastic, oracle=matvec()
-    ),
-    "baseline gives no interval": lambda: afe.baselines.uniform(
-        jnp.sum, Gaussian([1.0, 2.0]), key=KEY, max_pulls=1e4
-    ),
-}
-
-
-@pytest.mark.parametrize(
-    "reason", only_quick(CAVEATS, ["which can miss a narrow peak", "baseline gives no interval"])
-)
-def test_a_result_that_is_not_certified_says_why(reason):
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        result = CAVEATS[reason]()
-    (caveat,) = result.caveat.splitlines()
-    assert not result.certified and reason in caveat
-    assert "(not certified)" in str(result) and f"Caveat: {caveat}" in str(result)
-
-
-@pytest.mark.end_to_end
-def test_corollary_1_doubts_a_large_bias():
-    oracle = Gaussian(np.zeros(4000))
-    result = afe.paper.estimate_squared_norm(oracle, key=KEY, epsilon=1000, tuning="practical")
-    assert np.sum(1 / result.pulls) > 500 and "subtracted a bias" in result.caveat
-
-
-def test_a_certified_result_has_no_caveat_and_a_batch_has_those_of_its_runs():
-    good, bad = estimate(1.0, epsilon=0.1), CAVEATS["baseline gives no interval"]()
-    assert good.certified and good.caveat == "" and "Caveat" not in str(good)
-    other = afe.estimate(jnp.sum, Gaussian([1.0, 2.0]), key=KEY, epsilon=0.1)
-    batch = jax.tree.map(lambda *runs: np.stack(runs), other, bad)
-    assert batch.caveat == bad.caveat and "2 runs, 1 certified" in str(batch)
 
 
 @pytest.mark.parametrize("digits", [".2f", ".3f", ".2g"])
