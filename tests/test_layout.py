@@ -1,6 +1,7 @@
 """Imports go down the layout, and a proof does not import its tuning."""
 
 import ast
+import re
 
 import pytest
 
@@ -42,6 +43,8 @@ def test_the_drivers_import_no_method():
     methods = tuple(f"afe_jax.{name}." for name in ("anytime", "betting", "bootstrap", "custom"))
     paths = [*(PACKAGE / "_run").glob("*.py"), *(PACKAGE / "_study").glob("*.py")]
     assert not [name for path in paths for name in imports(path) if name.startswith(methods)]
+    code = "".join(path.read_text("utf-8") for path in (PACKAGE / "_run").glob("*.py"))
+    assert not re.findall(r"\.guarantee\b|method\.name (?:[=!]=|in )", code)
 
 
 @pytest.mark.parametrize("tuning", MAY_USE_TUNING)

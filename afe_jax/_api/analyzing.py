@@ -337,5 +337,5 @@ def _run(
         judged = test.judge(progress, Unrounded(), np.array(False), np.array(True))
         progress = select(progress.status <= Status.BUDGET_EXHAUSTED.value, judged, progress)
         fault = jnp.where(test.is_valid(), fault, Status.INVALID_ARGUMENT.value)
-    progress = select(fault == Status.RUNNING.value, progress, progress.without_interval(fault))
+    progress = progress.voided_if(fault != Status.RUNNING.value, fault)
     return steps.summarize(method, replace(state, progress=progress), None)

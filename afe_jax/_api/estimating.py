@@ -9,9 +9,10 @@ from afe_jax._inputs.objective import Function
 from afe_jax._methods import Options, choose_method
 from afe_jax._problem.allocation import Allocation
 from afe_jax._run.run import run
+from afe_jax._run.summaries import check_samples
 from afe_jax.bounds import Bounds
 from afe_jax.custom.method import Method
-from afe_jax.oracles import Callback, Oracle
+from afe_jax.oracles import Callback, Oracle, Population
 from afe_jax.result import Result
 
 
@@ -125,4 +126,8 @@ def _run(f: Function, oracle: Oracle, key: Any, history: bool, **keywords: Any) 
     posed = options.pose(f, oracle, is_raw, bool(history), None)
     key = jax.random.key(0, impl=checks.KEY_IMPL) if is_raw and key is None else checks.as_key(key)
     method = choose_method(options.method, *posed, key, is_raw=is_raw, side=options.side)
+    problem = method.problem
+    if problem.guarantee == "bootstrap" and isinstance(oracle, Population):
+        for arm, rows in enumerate([] if checks.is_traced(oracle, problem) else oracle._by_arm()):
+            check_samples(problem, arm, problem.units.of_samples(rows))
     return run(method, oracle, key, history)

@@ -27,6 +27,8 @@ _NUMBERS = {
     **dict.fromkeys(("epsilon", "rtol"), checks.nonnegative),
     **{"delta": checks.probability, "tau": checks.finite},
 }
+# The problem, the true μ, and one sample's spread as `afe.theory` takes it.
+_Law = tuple[Problem, Any, dict[str, Any]]
 
 
 def rehearse(
@@ -69,7 +71,8 @@ def rehearse(
         }
         run = partial(_run, f, oracle, given)
         result = sweep(run, (np.zeros(runs), traced), key=key, progress=progress)
-        trials.append(_judge(settings, given, result, oracle, *law))
+        row, missed = _judge(given, result, oracle, law)
+        trials.append(Trial(settings, row, result, missed, given.get("delta", 0.01)))
     return Rehearsal(trials)
 
 
@@ -90,8 +93,7 @@ def _run(f: Function, oracle: Oracle, given: dict[str, Any], key: Any, inputs: A
     return call(f, oracle, key=key, **given)
 
 
-def _find_law(f: Function, oracle: Any, args: object) -> tuple[Problem, Any, dict[str, Any]]:
-    """The problem, the true μ, and one sample's spread as `afe.theory` takes it."""
+def _find_law(f: Function, oracle: Any, args: object) -> _Law:
     problem = Problem(f, oracle, args=args, guarantee=None, units=ORDINARY)
     if oracle.sizes is not None:  # read every row
         whole = oracle.draw(jax.random.key(0), np.asarray(oracle.sizes, float))
@@ -109,24 +111,18 @@ def _find_law(f: Function, oracle: Any, args: object) -> tuple[Problem, Any, dic
     return problem, oracle.means, {"scale": getattr(oracle, "scale", 0.0)}
 
 
-def _judge(
-    settings: dict[str, Any],
-    given: dict[str, Any],
-    result: Result,
-    oracle: Oracle,
-    problem: Problem,
-    means: Any,
-    spread: dict[str, Any],
-) -> Trial:
+def _judge(given: dict[str, Any], result: Result, oracle: Oracle, law: _Law) -> tuple[Row, float]:
+    """The row of a batch of runs, and the share of them in which any end was wrong."""
+    problem, means, spread = law
+
     def number(name: str, default: float = 0.0) -> np.ndarray:
         value = given.get(name)
         return np.ravel(problem.as_value(name, default if value is None else value))
 
     outputs, side, delta = problem.f.outputs, given.get("side", "both"), given.get("delta", 0.01)
     truth = np.ravel(problem.f(problem.sample.flatten(means, (problem.n,))))
-    value, low, high = (
-        result.to_dict()[name].reshape(-1, outputs.size) for name in ("value", "low", "high")
-    )
+    columns = result.to_dict()
+    value, low, high = (columns[k].reshape(-1, outputs.size) for k in ("value", "low", "high"))
     too_high, too_low = (low > truth).any(axis=1), (high < truth).any(axis=1)
     widths = {"both": high - low, "lower": value - low, "upper": high - value}[side]
     width = np.median(np.where(np.isnan(widths), np.inf, widths), axis=0)
@@ -147,4 +143,4 @@ def _judge(
         cost = np.mean(result.pulls @ costs) / float(limit) if limit > 0 else np.nan
     row = too_high.mean(), too_low.mean(), width.max(), result.total_pulls.mean()
     rest = result.rounds.mean(), cost, result.ok.mean()
-    return Trial(settings, Row(*map(float, row + rest)), result, (too_high | too_low).mean(), delta)
+    return Row(*map(float, row + rest)), (too_high | too_low).mean()

@@ -212,8 +212,6 @@ class Algorithm(Node, ABC):
 
 def unless_stopped(before: State, after: State, fault: Array) -> State:
     """`after`, but with no interval if there was a fault, and as it was if the run had stopped."""
-    earlier = before.progress
-    progress = select(
-        fault == Status.RUNNING.value, after.progress, earlier.without_interval(fault)
-    )
-    return replace(after, progress=select(earlier.running, progress, earlier))
+    running, is_fine = before.progress.running, fault == Status.RUNNING.value
+    stopped = before.progress.voided_if(running & ~is_fine, fault)
+    return replace(after, progress=select(running & is_fine, after.progress, stopped))

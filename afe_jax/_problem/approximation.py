@@ -3,23 +3,23 @@
 import jax.numpy as jnp
 
 from afe_jax._numerics.arrays import Array, over_values, quadratic_form, times
-from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.sums import sums
-from afe_jax._problem.problem import Problem
-from afe_jax._problem.progress import Progress
+from afe_jax._problem.algorithm import Algorithm, State
 from afe_jax.noise import Categorical
 
 _WIDTH = 1.1  # of an approximate interval, over that of a sampler that knew f's slope and the noise
 _TOO_WIDE = 2
 
 
-def half_widths(
-    problem: Problem, progress: Progress, seen: Moments, gradient: Array, side: str
-) -> Array:
+def half_widths(method: Algorithm, state: State, gradient: Array) -> Array | None:
     """(2,): the bootstrap's and the normal guarantee's, on as many samples.
 
     Only the better one is given, and only if the interval is over twice as wide. The other is NaN.
     """
+    problem, progress, seen = method.problem, state.progress, state.seen
+    if not method.has_approximations or problem.guarantee != "proved" or problem.prior is not None:
+        return None
+    side = method.side
     slope = gradient.reshape(-1, *problem.shape)[0]  # the first output stands for the others
     size = jnp.square(problem.noise.magnitude()) + 0 * slope
     are_classes: Array | bool = False

@@ -24,8 +24,6 @@ def read_batch(problem: Problem, counts: Array, batch: Batch) -> tuple[Moments, 
         return asked(sample.flatten(tree, arms))
 
     def asked(values: Array) -> Array:
-        if jnp.iscomplexobj(values):
-            raise TypeError("A Batch must be real. Give a complex sample's parts as two values.")
         return jnp.where(along(counts, values) > 0, values, 0.0).astype(float)
 
     squares = None

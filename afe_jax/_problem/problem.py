@@ -51,7 +51,6 @@ class Problem(Node):
         guarantee: str | None = "proved",
         *,
         units: Units | None = None,
-        needs_every_arm: bool = False,
         guess: object = None,
     ) -> None:
         """`goal` holds numbers in the units of f's value, from which `units` are found."""
@@ -76,7 +75,7 @@ class Problem(Node):
         self.independent = oracle.independent
         self.bounds = ProjectedGradient() if bounds is None else bounds.as_of_now(self.f)
         self.delta = checks.as_scalar("delta", delta, checks.probability)
-        self.prior, self.least_budget = oracle.prior(), self.n if needs_every_arm else 1
+        self.prior, self.least_budget = oracle.prior(), 1
         self.max_pulls = as_budget(max_pulls, self.least_budget)
         self.oracle_limit = np.array(min(oracle.pull_limit, MAX_TOTAL_PULLS), float)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from afe_jax._numerics.arrays import Array, Flag, Numeric, any_value
 from afe_jax._numerics.moments import Moments
-from afe_jax._numerics.pytree import record, select
+from afe_jax._numerics.pytree import record
 from afe_jax._problem.problem import Problem
 from afe_jax.result import Status
 
@@ -61,19 +61,17 @@ class Progress:
         """Whether the method has found an assumption false, which no goal can overrule."""
         return (self.status == Status.REFUTED.value) | (self.status == Status.NONFINITE.value)
 
-    def voided_if(self, holds: Flag, status: Status) -> "Progress":
-        return select(holds, self.without_interval(np.int32(status)), self)
+    def voided_if(self, holds: Flag, status: Numeric) -> "Progress":
+        """Without its interval, and stopped with that status, if `holds`."""
+        void = {"status": jnp.int32(status), "low": -np.inf, "high": np.inf, "decision": 0}
+        return replace(self, **{k: jnp.where(holds, x, vars(self)[k]) for k, x in void.items()})
 
     def with_ties(self, ties: Array) -> "Progress":
         assert self.tied is not None
         return replace(self, tied=self.tied | any_value(ties))
 
     def without_interval(self, status: Numeric) -> "Progress":
-        unbounded = jnp.full(jnp.shape(self.low), jnp.inf, float)
-        decision = jnp.zeros_like(self.decision)
-        return replace(
-            self, status=jnp.asarray(status), low=-unbounded, high=unbounded, decision=decision
-        )
+        return self.voided_if(True, status)
 
 
 def first_status(*cases: tuple[Flag, Any]) -> Array:

@@ -1,7 +1,7 @@
 """Feeds a run from a `Callback` oracle."""
 
 from collections import deque
-from concurrent import futures
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -83,9 +83,7 @@ class CallbackRun:
             bar.container.children[1].max = max(total, 1)
         problem, now = rounds.method.problem, rounds.state.progress
         ends = problem.units.as_value(np.reshape([now.value, now.low, now.high], (3, -1))[:, 0])
-        shown = (
-            format_interval(*ends.tolist()) if np.isfinite(ends[1:]).any() else "no interval yet"
-        )
+        shown = format_interval(*ends) if np.isfinite(ends[1:]).any() else "no interval yet"
         bar.set_postfix_str(f"{problem.f.outputs.names[0]} {shown}".strip())
 
     def _run_round(self, bar: object) -> None:
@@ -95,7 +93,7 @@ class CallbackRun:
                 returned = oracle.sample(owed.copy())
                 self.started.extend(calls.by_arm(returned, owed, oracle.arm_labels()))
             for arm, count in [] if oracle.whole_round else calls.split(oracle, owed):
-                self.started.append(Call(arm, count, calls.submit(oracle, arm, count)))
+                self.started.append(calls.submit(oracle, arm, count))
                 if oracle.executor is None:
                     self._collect(bar)
             self._collect(bar)
@@ -111,7 +109,7 @@ class CallbackRun:
         failure = None
         for _ in range(len(self.started)):
             call = self.started[0]
-            if not wait and not call.outcome.done():
+            if not (wait or call.job is None or call.job.done()):
                 self.started.rotate(-1)
                 continue
             try:
@@ -128,25 +126,24 @@ class CallbackRun:
 
     def _cancel_waiting(self) -> None:
         # Only the standard pools are sure to refuse to cancel a call that is under way.
-        if isinstance(
-            self.oracle.executor, futures.ThreadPoolExecutor | futures.ProcessPoolExecutor
-        ):
+        if isinstance(self.oracle.executor, ThreadPoolExecutor | ProcessPoolExecutor):
             for call in reversed(self.started):
-                call.outcome.cancel()
+                call.job.cancel()
 
     def _take(self, call: Call, bar: Any) -> None:
         """Add a call's samples exactly once, wherever a Ctrl-C fell."""
-        arm, count, outcome = arm_at(call.arm, self.rounds.names), call.size, call.outcome
+        arm, count, job = arm_at(call.arm, self.rounds.names), call.size, call.job
         problem, received = self.rounds.method.problem, self.rounds.count(arm)
         if self.adding is not None and self.adding[0] is call and received > self.adding[1]:
             return
-        if isinstance(outcome, futures.Future) and outcome.cancelled():
+        if isinstance(job, Future) and job.cancelled():
             return
-        if not isinstance(outcome.exception(), Exception | None):
+        if job is not None and not isinstance(job.exception(), Exception | None):
             # The worker itself was interrupted, so this call has nothing to give.
             self.started.popleft()
-            raise outcome.exception()  # type: ignore[misc]
-        samples = summaries.as_samples(problem, arm, self.oracle.in_order(outcome.result()))
+            raise job.exception()
+        returned = self.oracle.in_order(call.returned if job is None else job.result())
+        samples = summaries.as_samples(problem, arm, returned)
         if len(samples) != count:
             raise ValueError(
                 f"sample returned {len(samples):,} samples for arm {arm}, where {count:,} were "

@@ -21,34 +21,21 @@ class Call(NamedTuple):
 
     arm: int
     size: int
-    outcome: Any  # a Future, or the like
+    returned: Any = None
+    job: Any = None  # the Future, or the like, of a call that an executor makes
 
 
-def submit(oracle: Callback, arm: int, count: int) -> Any:
+def submit(oracle: Callback, arm: int, count: int) -> Call:
     name = oracle.name_of(arm)
     if oracle.executor is None:
-        return Finished(oracle.sample(name, count))
+        return Call(arm, count, oracle.sample(name, count))
     # Dask runs calls with equal arguments only once, and would hand back the same samples.
-    return oracle.executor.submit(_call, oracle.sample, name, count, uuid.uuid4().hex)
+    job = oracle.executor.submit(_call, oracle.sample, name, count, uuid.uuid4().hex)
+    return Call(arm, count, job=job)
 
 
 def _call(sample: Callable[[Any, int], Any], arm: object, count: int, token: str) -> Any:
     return sample(arm, count)
-
-
-class Finished(NamedTuple):
-    """A call that has returned. It reads like a `Future`, whose lock is slow to make."""
-
-    samples: Any
-
-    def done(self) -> bool:
-        return True
-
-    def exception(self) -> None:
-        return None
-
-    def result(self) -> Any:
-        return self.samples
 
 
 def split(oracle: Callback, owed: np.ndarray) -> list[tuple[int, int]]:
@@ -83,4 +70,4 @@ def by_arm(returned: object, counts: np.ndarray, names: np.ndarray | None) -> li
             f"the {counts.size} arms, but gave {returned!r:.80}."
         )
     pairs = enumerate(zip(counts.tolist(), returned, strict=True))
-    return [Call(arm, count, Finished(samples)) for arm, (count, samples) in pairs if count]
+    return [Call(arm, count, samples) for arm, (count, samples) in pairs if count]

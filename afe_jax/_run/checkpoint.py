@@ -57,14 +57,13 @@ class Checkpoint:
         return restored, done
 
     def _rebuild(self, example: object, version: int, saved: list[np.ndarray]) -> Any:
-        kept = _map_results(partial(_as_in_format, version), example)
+        kept = map_results(partial(_as_in_format, version), example)
         leaves, layout = jax.tree.flatten(kept)
         if [x.shape[1:] for x in leaves] != [x.shape[1:] for x in saved]:
             raise self._refusal("a run function that gave other results")
         pairs = zip(leaves, saved, strict=True)
         saved = [old.view(new.dtype) if old.dtype.name[:4] == "void" else old for new, old in pairs]
-        outputs = jax.tree.unflatten(layout, saved)
-        return _map_results(_completed, outputs, example)
+        return map_results(_completed, jax.tree.unflatten(layout, saved), example)
 
     def add(self, start: int, stop: int, outputs: object) -> None:
         if jax.process_index() == 0:
@@ -91,7 +90,7 @@ def as_numpy(array: Any) -> np.ndarray:
     return np.asarray(jax.random.key_data(array) if is_key(array) else array)
 
 
-def _map_results(change: Callable[..., Result], *trees: Any) -> Any:
+def map_results(change: Callable[..., Any], *trees: Any) -> Any:
     return jax.tree.map(
         lambda x, *rest: change(x, *rest) if isinstance(x, Result) else x,
         *trees,

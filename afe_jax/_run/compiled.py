@@ -28,15 +28,15 @@ def _run(method: Algorithm, oracle: Oracle, key: jax.Array, keep_history: bool) 
         index, state, history = carry
         state = method.play_round(steps.plan(method, state), oracle, key, index)
         # A stopped instance keeps its state, but for fields that cannot change its result.
-        scratch = {name: getattr(state, name) for name in method.scratch}
-        state = replace(select(is_running(carry), state, carry[1]), **scratch)
+        names = vars(state).keys() - method.scratch
+        new, old = ({name: getattr(x, name) for name in names} for x in (state, carry[1]))
+        state = replace(state, **select(is_running(carry), new, old))
         return index + 1, state, steps.extend_history(history, state)
 
     def is_running(carry: _Carry) -> Array:
         return carry[1].progress.running
 
-    history = steps.start_history(method.problem) if keep_history else None
-    start = jnp.int32(0), method.start(), history
+    start = jnp.int32(0), *steps.start(method, keep_history)
     _, state, history = lockstep(is_running, one_batch, start, (method, oracle, key))
     return steps.summarize(method, state, history)
 

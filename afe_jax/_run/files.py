@@ -127,16 +127,12 @@ def read_archive(
         if not b"PK\x03\x04".startswith(file.read(4)):
             raise foreign
         try:
-            with zipfile.ZipFile(file) as archive:
-                if f"{_HEADER}.npy" not in archive.namelist():
-                    raise foreign
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as entries:
-                arrays = {_HEADER: entries[_HEADER]} if header_only else dict(entries)
-            header = json.loads(str(arrays.pop(_HEADER)))
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as entries:
+                header = json.loads(str(entries[_HEADER]))
+                arrays = {k: entries[k] for k in entries if k != _HEADER and not header_only}
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
             raise _damaged(path, error) from None
-        except ValueError:
+        except (KeyError, ValueError):
             raise foreign from None
     is_ours = isinstance(header, dict) and header.get("kind") == kind
     if not (is_ours and isinstance(header.get("version"), int)):
@@ -147,7 +143,5 @@ def read_archive(
             f"({version}). Upgrade afe-jax."
         )
     dtypes = header.get("dtypes", {})
-    arrays |= {
-        name: x.view(jnp.dtype(dtypes[name])) for name, x in arrays.items() if name in dtypes
-    }
+    arrays |= {name: arrays[name].view(jnp.dtype(dtypes[name])) for name in dtypes.keys() & arrays}
     return _Entries(path, header), _Entries(path, arrays)

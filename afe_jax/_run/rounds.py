@@ -58,7 +58,7 @@ class Rounds:
 
     def count(self, arm: int) -> float:
         """`received[arm]`, in a time that does not grow with the arms."""
-        raise NotImplementedError
+        return self.received[arm]
 
     def add(self, pieces: Mapping[int, Piece]) -> None:
         """Add one piece to each of some arms."""
@@ -113,11 +113,9 @@ class Rounds:
     @property
     def spare(self) -> float:
         """The samples of any arm that the budgets leave beyond those."""
-        problem = self.method.problem
-        spare, purse = float(problem.budget - self.promised), problem.purse
-        return (
-            min(spare, float(purse.left(self.committed) // purse.costs.max())) if purse else spare
-        )
+        budget, purse = self.method.problem.budget, self.method.problem.purse
+        paid_for = purse.left(self.committed) // purse.costs.max() if purse else np.inf
+        return min(float(budget - self.promised), float(paid_for))
 
     @property
     def forecast(self) -> float | None:
@@ -184,7 +182,7 @@ class Rounds:
         """The last closed round's interval. The open round's samples count in pulls and means."""
         state = replace(self.state, seen=self.state.seen.merge(self.batch()))
         if fault is not None:
-            state = replace(state, progress=state.progress.without_interval(np.int32(fault)))
+            state = replace(state, progress=state.progress.without_interval(fault))
         return with_diagnosis(_summarize(self.method, state, self.history), names=self.names)
 
     def _with_method(self, method: Algorithm) -> Self:
@@ -211,9 +209,6 @@ class SummedRounds(Rounds):
     @property
     def received(self) -> np.ndarray:
         return self.table[0]
-
-    def count(self, arm: int) -> float:
-        return self.table[0, arm]
 
     def add(self, pieces: Mapping[int, Piece]) -> None:
         arms, sample = list(pieces), self.method.problem.sample
@@ -262,12 +257,6 @@ def empty_table(method: Algorithm) -> np.ndarray:
 
 
 @jit_briefly
-def first_state(method: Algorithm, keep_history: bool) -> tuple[State, History | None]:
-    history = steps.start_history(method.problem) if keep_history else None
-    return method.start(), history
-
-
-@jit_briefly
 def _update(
     method: Algorithm, state: State, history: History | None, batch: Moments
 ) -> tuple[State, History | None]:
@@ -275,6 +264,7 @@ def _update(
     return state, steps.extend_history(history, state)
 
 
+first_state = jit_briefly(steps.start)
 _accept = jit_briefly(lambda method, state, counts: method.accept(state, counts))
 _judge = jit_briefly(lambda method, state: method.judge(state))
 _plan = jit_briefly(steps.plan)

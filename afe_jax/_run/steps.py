@@ -10,11 +10,18 @@ from afe_jax._caveats import Caveat, collect
 from afe_jax._numerics.arrays import Array, along
 from afe_jax._problem import approximation
 from afe_jax._problem.algorithm import Algorithm, State
-from afe_jax._problem.problem import Problem
 from afe_jax._problem.reporting import make_result
 from afe_jax.result import History, Result, Status
 
 HISTORY_LENGTH = 256
+
+
+def start(method: Algorithm, keep_history: bool) -> tuple[State, History | None]:
+    if not keep_history:
+        return method.start(), None
+    pulls, shape = jnp.zeros(HISTORY_LENGTH, int), (HISTORY_LENGTH, *method.problem.f.outputs.shape)
+    value, low, high = (jnp.full(shape, x, float) for x in (jnp.nan, -jnp.inf, jnp.inf))
+    return method.start(), History(pulls=pulls, value=value, low=low, high=high)
 
 
 def plan(method: Algorithm, state: State) -> State:
@@ -22,12 +29,6 @@ def plan(method: Algorithm, state: State) -> State:
     chex.assert_shape([state.progress.request, state.seen.count], (method.problem.n,))
     request = jnp.where(state.progress.running, state.progress.request, 0)
     return replace(state, progress=replace(state.progress, request=request))
-
-
-def start_history(problem: Problem) -> History:
-    value = jnp.zeros((HISTORY_LENGTH, *problem.f.outputs.shape))
-    pulls = jnp.zeros(HISTORY_LENGTH, int)
-    return History(pulls=pulls, value=value + jnp.nan, low=value - jnp.inf, high=value + jnp.inf)
 
 
 def extend_history(history: History | None, state: State) -> History | None:
@@ -59,9 +60,5 @@ def summarize(method: Algorithm, state: State, history: History | None) -> Resul
     chex.assert_shape([progress.value, progress.low, progress.high], problem.f.outputs.shape)
     chex.assert_shape(state.seen.mean, problem.shape)
     report = caveats, suspects, history, method.name, method.has_goal
-    approximate = None
-    if method.has_approximations and problem.guarantee == "proved" and problem.prior is None:
-        approximate = approximation.half_widths(
-            problem, progress, state.seen, gradient, method.side
-        )
+    approximate = approximation.half_widths(method, state, gradient)
     return make_result(problem, progress, state.seen, *report, approximate, method.unused_ends)

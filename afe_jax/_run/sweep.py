@@ -18,8 +18,8 @@ from afe_jax._jaxpr.fingerprint import calls_outside_xla
 from afe_jax._jaxpr.traced import Traced, trace, without_jit
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.pytree import is_array
-from afe_jax._run.checkpoint import Checkpoint, as_numpy, is_key
-from afe_jax.result import Result, warn_on_fault
+from afe_jax._run.checkpoint import Checkpoint, as_numpy, is_key, map_results
+from afe_jax.result import warn_on_fault
 
 _AXIS = "instances"
 _BATCH_SIZE = 256
@@ -126,9 +126,7 @@ def sweep(
             bar.update(stop - start)
 
     outputs = jax.tree.map(_join, program.out_info, *chunks)
-    for output in jax.tree.leaves(outputs, is_leaf=lambda node: isinstance(node, Result)):
-        if isinstance(output, Result):
-            warn_on_fault(output)
+    map_results(warn_on_fault, outputs)
     return outputs
 
 
@@ -182,9 +180,7 @@ def _run_chunk(
     def on_device(key_data: jax.Array, indices: Array, inputs: object) -> Any:
         key = jax.random.wrap_key_data(key_data, impl=checks.KEY_IMPL)
         outputs = jax.vmap(lambda i, x: run(jax.random.fold_in(key, i), x))(indices, inputs)
-        return jax.tree.map(
-            lambda x: jax.lax.all_gather(jnp.asarray(x), _AXIS, tiled=True), outputs
-        )
+        return jax.lax.all_gather(outputs, _AXIS, tiled=True)
 
     # Each device runs its own loop, so none waits for another until the chunk ends.
     whole, split = PartitionSpec(), PartitionSpec(_AXIS)

@@ -35,11 +35,9 @@ def as_problem(
 ) -> Problem:
     budget = checks.as_scalar("max_pulls", max_pulls)
     checks.require("max_pulls", budget, lambda b: b <= most, f"at most {most:.3g}")
-    problem = Problem(
-        f, oracle, delta=delta, args=args, max_pulls=budget, guarantee=None, needs_every_arm=True
-    )
+    problem = Problem(f, oracle, delta=delta, args=args, max_pulls=budget, guarantee=None)
     problem.oracle_limit = np.array(most, float)
-    return problem
+    return problem.sampling_every_arm()
 
 
 def run(spend: Spend, problem: Problem, oracle: Oracle, key: object, *options: object) -> Result:

@@ -54,7 +54,7 @@ def as_problem(f: Function, oracle: Oracle, *settings: Any, takes: type = SubGau
             f"This algorithm needs Bounded or {takes.__name__} noise, not {type(noise).__name__}. "
             f"Use afe.estimate or afe.threshold.{other}"
         )
-    problem = Problem(f, oracle, *settings, needs_every_arm=True)
+    problem = Problem(f, oracle, *settings).sampling_every_arm()
     problem.require_scalars("afe.paper")
     if problem.rule is not None:
         raise ValueError(
