@@ -32,10 +32,11 @@ class Job(NamedTuple):
 
 
 def _sum_of(sample: Callable[..., Array], means: Array, scale: Array, noise: Any = None) -> Job:
-    oracle = afe.oracles.Simulator(
+    oracle: Any = afe.oracles.Simulator(
         sample, len(means), noise or afe.noise.Unknown(), chunk_size=1024
     )
-    return Job(jnp.sum, oracle, np.asarray(means), {"scale": scale})
+    oracle.means, oracle.scale = means, scale  # `afe.rehearse` reads these, and no run does
+    return Job(jnp.sum, oracle, means, {"scale": scale})
 
 
 def lognormals() -> Job:

@@ -2,33 +2,20 @@
 
 import argparse
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
-import afe_jax as afe
 from scripts import jobs, problems
-from scripts.bench.measuring import print_table_row
+from scripts.bench.measuring import choose_among, print_table_row, rehearse
 
 RUNS = 1000
 OPTIONS = {"anytime": {}, "betting": {"method": "betting"}, "normal": {"guarantee": "normal"}}
+# The name, the job, ε, δ, the key of OPTIONS and the runs.
+Entry = tuple[str, jobs.Job | problems.Case, float, float, str, int]
 
 
-def repeat(job: Any, runs: int, **goal: Any) -> afe.Result:
-    def run(key: jax.Array) -> afe.Result:
-        return afe.estimate(job.f, job.oracle, key=key, args=job.args, **goal)
-
-    return jax.lax.map(run, jax.random.split(jax.random.key(0), runs))
-
-
-def count_misses(result: afe.Result, truth: Any) -> int:
-    outside = jax.tree.map(lambda a, x, b: (x < a) | (b < x), result.low, truth, result.high)
-    return int(np.any(jax.tree.leaves(outside), axis=0).sum())
-
-
-def entries() -> Iterator[tuple[str, jobs.Job | problems.Case, float, float, str, int]]:
-    """The name, the job, ε, δ, the key of OPTIONS and the runs."""
+def entries() -> Iterator[Entry]:
     flights = jobs.flight_speed()
     for way in OPTIONS:
         yield "flight speed to 0.5%", flights, 0.005 * float(flights.truth), 0.05, way, 200
@@ -45,14 +32,14 @@ def entries() -> Iterator[tuple[str, jobs.Job | problems.Case, float, float, str
         yield "queues at 0.02, 0.2 and 0.8", jobs.queues(0.02, 0.2, 0.8), 0.4, delta, "normal", RUNS
 
 
-def print_jobs(most_rows: int | None) -> None:
-    columns = ["job", "ε", "δ", "method", "samples", "÷ limit", "misses"]
-    print_table_row(columns, is_header=True)
-    for name, job, epsilon, delta, way, runs in list(entries())[:most_rows]:
-        result = repeat(job, runs, epsilon=epsilon, delta=delta, **OPTIONS[way])
-        samples = float(np.where(result.ok, result.total_pulls, np.inf).mean())
+def print_jobs(chosen: Sequence[Entry]) -> None:
+    print_table_row(["job", "ε", "δ", "method", "samples", "÷ limit", "misses"], is_header=True)
+    for name, job, epsilon, delta, way, runs in chosen:
+        row = rehearse(job, runs, epsilon=epsilon, delta=delta, **OPTIONS[way]).to_dict()
+        samples = row["pulls"][0] if row["ok"] == [1] else np.inf
         cost = [f"{samples:,.0f}", f"{samples / job.limit(epsilon, delta):.2f}"]
-        misses = f"{count_misses(result, job.truth)} in {runs:,}"
+        # A run in which one output is too high and another too low counts twice.
+        misses = f"{runs * (row['missed_low'][0] + row['missed_high'][0]):.0f} in {runs:,}"
         print_table_row([name, f"{epsilon:.2g}", str(delta), way, *cost, misses])
 
 
@@ -64,10 +51,11 @@ def print_rounds(targets: Sequence[int]) -> None:
         ("strata, ε = 2e-4", strata, strata.oracle.means, {"epsilon": 2e-4}),
         ("F1, ε = 0.02, δ = 0.05", f1, f1.means, {"epsilon": 0.02, "delta": 0.05}),
     ]:
-        usual = repeat(job, 200, **goal)
+        (usual,) = rehearse(job, 200, **goal).results
+        results = rehearse(job, 200, target_rounds=1, guess=means, **goal).results
+        results += rehearse(job, 200, over={"target_rounds": targets}, **goal).results
         cells = [name, f"{usual.rounds.mean():.1f} rounds"]
-        for count, guess in [(1, means), *((count, None) for count in targets)]:
-            result = repeat(job, 200, target_rounds=count, guess=guess, **goal)
+        for count, result in zip([1, *targets], results, strict=True):
             price = result.total_pulls.mean() / usual.total_pulls.mean()
             cells.append(f"{price:.2f}× ({np.mean(result.rounds <= count):.0%})")
         print_table_row(cells)
@@ -75,14 +63,15 @@ def print_rounds(targets: Sequence[int]) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--quick", action="store_true", help="one row and one target, for the tests"
-    )
-    quick = parser.parse_args(argv).quick
+    parser.add_argument("--targets", type=int, nargs="+", default=[2, 3, 4, 6], help="of rounds")
     jax.config.update("jax_enable_x64", True)
-    print_jobs(1 if quick else None)
-    print()
-    print_rounds([4] if quick else [2, 3, 4, 6])
+    every = list(entries())
+    choose_among(parser, only=[*(row[0] for row in every), "rounds"], methods=OPTIONS)
+    chosen = parser.parse_args(argv)
+    print_jobs([row for row in every if row[0] in chosen.only and row[4] in chosen.methods])
+    if "rounds" in chosen.only and "anytime" in chosen.methods:
+        print()
+        print_rounds(chosen.targets)
 
 
 if __name__ == "__main__":

@@ -1,16 +1,19 @@
-"""Clocks, memory gauges and the row that every benchmark reports."""
+"""Clocks, memory gauges, repeated runs and the row that every benchmark reports."""
 
+import argparse
 import os
 import platform
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from importlib import metadata
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+import afe_jax as afe
 
 
 class Row(NamedTuple):
@@ -21,6 +24,19 @@ class Row(NamedTuple):
 
     def cells(self) -> list[str]:
         return [self.name, self.measured, f"{self.figure:.3g}{self.unit}"]
+
+
+def choose_among(parser: argparse.ArgumentParser, **flags: Iterable[str]) -> None:
+    """Add flags that each pick some of a table's rows or columns. The default is all of them."""
+    for flag, names in flags.items():
+        choices = list(dict.fromkeys(names))
+        parser.add_argument(f"--{flag}", nargs="+", choices=choices, default=choices)
+
+
+def rehearse(problem: Any, runs: int, seed: int = 0, **options: Any) -> Any:
+    """`afe.rehearse` with no bar, on anything that has an `f`, an `oracle` and `args`."""
+    options |= {"key": jax.random.key(seed), "args": problem.args, "progress": False}
+    return afe.rehearse(problem.f, problem.oracle, runs=runs, **options)
 
 
 def seconds(run: Callable[[], Any]) -> float:

@@ -14,12 +14,13 @@ from afe_jax._problem.schedule import Schedule
 from afe_jax._run.compiled import run_compiled
 from afe_jax.anytime.method import Anytime
 from scripts import problems
-from scripts.bench.measuring import print_table_row
+from scripts.bench.measuring import print_table_row, rehearse
 from scripts.figures.experiment import STYLES, Experiment, Row
 from scripts.problems import Case
 
 Method = Callable[..., afe.Result]
 
+COLUMNS = ["anytime", "normal", "uniform", "paper, proved", "paper, practical"]
 _PAPER_RUNS = 20  # the paper's counts hardly vary, and its searches are slow
 
 
@@ -77,62 +78,51 @@ def hosted_threshold(
     return run_compiled(method, problem.prepare(oracle), key, True)
 
 
-class Cost(NamedTuple):
-    mean: float  # samples ÷ limit
-    p90: float
-    rounds: float
+def measure(entry: Entry, method: Method, runs: int, seed: int = 0) -> tuple[Any, Any]:
+    """Samples ÷ limit, and the mean rounds, for each of the entry's accuracies."""
+    taus = [entry.case.truth - gap for gap in entry.accuracies]
+    over = {"tau": taus} if entry.is_threshold else {"epsilon": entry.accuracies}
+    table = rehearse(entry.case, runs, seed, over=over, method=method).to_dict()
+    return np.where(np.equal(table["ok"], 1), table["cost"], np.inf), table["rounds"]
 
 
-def measure(entry: Entry, method: Method, keys: jax.Array) -> list[Cost]:
-    f, oracle, args = case = entry.case
-    truth = case.truth
-
-    def run(key: jax.Array, accuracy: Any) -> afe.Result:
-        goal = {"tau": truth - accuracy} if entry.is_threshold else {"epsilon": accuracy}
-        return method(f, oracle, key=key, args=args, **goal)
-
-    compiled, costs = jax.jit(jax.vmap(run, (0, None))), []
-    for accuracy in entry.accuracies:
-        result = compiled(keys, np.float64(accuracy))
-        ratios = np.where(result.ok, result.total_pulls, np.inf) / case.limit(accuracy)
-        p90 = np.quantile(ratios, 0.9, method="higher")
-        costs.append(Cost(ratios.mean(), p90, float(result.rounds.mean())))
-    return costs
+def measure_rows(name: str, entry: Entry, columns: list[str], seed: int) -> list[Row]:
+    cells = {"problem": [name] * len(entry.accuracies)}
+    cells["ε or gap"] = [f"{x:.2g}" for x in entry.accuracies]
+    cells["limit"] = [f"{entry.case.limit(x):.2g}" for x in entry.accuracies]
+    for column in columns:
+        cells[column] = [""] * len(entry.accuracies)
+        if method := methods(entry)[column]:
+            # A test's cost varies far more from run to run than an estimate's.
+            runs = _PAPER_RUNS if "paper" in column else 1000 if entry.is_threshold else 200
+            costs, rounds = measure(entry, method, runs, seed)
+            cells[column] = list(map(_three_digits, costs))
+            if column == "anytime":
+                cells["rounds"] = list(map(_three_digits, rounds))
+    return [dict(zip(cells, row, strict=True)) for row in zip(*cells.values(), strict=True)]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    experiment = Experiment("sample_table", __doc__, argv)
-    chosen = {"strata": entries()["strata"]} if experiment.quick else entries()
-    first, *others = methods(chosen["strata"])
-    columns = ["problem", "ε or gap", "limit", first, "90th percentile", "rounds", *others]
-    print_table_row(columns, is_header=True)
-    rows: list[Row] = []
-    for name, entry in chosen.items():
-        # A test's cost varies far more from run to run than an estimate's.
-        keys = jax.random.split(experiment.key, 1000 if entry.is_threshold else 200)
-        costs = [
-            measure(entry, run, keys[:_PAPER_RUNS] if "paper" in column else keys) if run else []
-            for column, run in methods(entry).items()
-        ]
-        for i, accuracy in enumerate(entry.accuracies):
-            cells = [name, f"{accuracy:.2g}", f"{entry.case.limit(accuracy):.2g}"]
-            cells += map(_three_digits, costs[0][i])
-            cells += [_three_digits(column[i].mean) if column else "" for column in costs[1:]]
-            print_table_row(cells)
-            rows.append(dict(zip(columns, cells, strict=True)))
-    draw(experiment, rows)
-    experiment.save(rows)
-    if not experiment.quick:
-        print_hosted_tests(jax.random.split(experiment.key, 1000))
-
-
-def print_hosted_tests(keys: jax.Array) -> None:
-    print()
-    print_table_row(["problem", "guarantee", "samples ÷ limit", "rounds"], is_header=True)
-    for name, entry in entries().items():
-        for guarantee in ("proved", "normal") if entry.is_threshold else ():
-            (cost,) = measure(entry, partial(hosted_threshold, guarantee=guarantee), keys)
-            print_table_row([name, guarantee, _three_digits(cost.mean), _three_digits(cost.rounds)])
+    every = entries()
+    experiment = Experiment("sample_table", __doc__, argv, only=every, columns=COLUMNS)
+    names, columns, rows = experiment.options.only, experiment.options.columns, list[Row]()
+    for name in ["strata"] if experiment.quick else names:
+        for row in measure_rows(name, every[name], columns, experiment.seed):
+            if not rows:
+                print_table_row(list(row), is_header=True)
+            print_table_row(list(row.values()))
+            rows.append(row)
+    if {*names, *columns} == {*every, *COLUMNS}:  # a part must not replace the whole picture
+        draw(experiment, rows)
+        experiment.save(rows)
+    for name in names:
+        for column, guarantee in {"anytime": "proved", "normal": "normal"}.items():
+            if every[name].is_threshold and column in columns and not experiment.quick:
+                hosted = partial(hosted_threshold, guarantee=guarantee)
+                (cost,), (rounds,) = measure(every[name], hosted, 1000, experiment.seed)
+                print(
+                    f"{name}, {guarantee}, as a Study plans it: {cost:.2f} in {rounds:.1f} rounds"
+                )
 
 
 def _three_digits(ratio: float) -> str:

@@ -5,7 +5,7 @@ of runs that missed, and the value's root mean square error ÷ the limit's stand
 """
 
 import argparse
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,10 +14,10 @@ from scipy import stats
 
 import afe_jax as afe
 from scripts import jobs, problems
-from scripts.bench.measuring import print_table_row
+from scripts.bench.measuring import choose_among, print_table_row, rehearse
 from scripts.problems import Case, weighted_sum
 
-DELTA, RUNS, BETTING_RUNS = 0.05, 2000, 300
+DELTA, RUNS = 0.05, 2000
 METHODS = {
     "anytime": {"method": "anytime"},
     "betting": {"method": "betting"},
@@ -69,26 +69,18 @@ class Outcome(NamedTuple):
         return f"{self.ratio:.2f} ({self.misses:.1%}, {self.error:.2f})"
 
 
-def compile_measure(entry: Entry, **options: Any) -> Callable[[jax.Array, float], list[Outcome]]:
-    """A function of the keys and δ, which gives an outcome for each of the entry's budgets."""
-    f, oracle, args = case = entry.case
+def measure(entry: Entry, runs: int, delta: float, **options: Any) -> list[Outcome]:
+    """An outcome for each of the entry's budgets."""
+    case, over = entry.case, {"max_pulls": entry.budgets, "delta": [delta]}
 
-    @jax.jit
-    def run(keys: jax.Array, budget: jax.Array, delta: jax.Array) -> afe.Result:
-        goal = {"args": args, "max_pulls": budget, "delta": delta, **options}
-        # Betting is faster a run at a time, where its lattice stays in the cache.
-        over = jax.lax.map if options.get("method") == "betting" else lambda g, x: jax.vmap(g)(x)
-        return over(lambda key: afe.estimate(f, oracle, key=key, **goal), keys)
-
-    def outcome(keys: jax.Array, budget: int, delta: float) -> Outcome:
-        result, truth = jax.device_get(run(keys, np.float64(budget), np.float64(delta))), case.truth
-        least = (case.limit(1.0, delta) / budget) ** 0.5
+    def outcome(result: afe.Result, budget: int) -> Outcome:
+        least, truth = (case.limit(1.0, delta) / budget) ** 0.5, case.truth
         ratio = (np.mean(result.high - result.low) / (2 * least)) ** 2
         misses = np.mean((truth < result.low) | (result.high < truth))
         error = np.sqrt(np.mean((result.value - truth) ** 2)) * stats.norm.isf(delta / 2) / least
         return Outcome(float(ratio), float(misses), float(error))
 
-    return lambda keys, delta: [outcome(keys, budget, delta) for budget in entry.budgets]
+    return list(map(outcome, rehearse(case, runs, over=over, **options).results, entry.budgets))
 
 
 def clopper_pearson(case: Case, budget: int) -> float:
@@ -102,24 +94,23 @@ def clopper_pearson(case: Case, budget: int) -> float:
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="one problem, for the tests")
-    quick = parser.parse_args(argv).quick
+    parser.add_argument("--runs", type=int, default=RUNS)
     jax.config.update("jax_enable_x64", True)
-    keys = jax.random.split(jax.random.key(0), RUNS)
-    print_table_row(["problem", "budget", *METHODS, "Clopper-Pearson"], is_header=True)
-    for name, entry in list(entries().items())[: 1 if quick else None]:
-        measured = {
-            method: compile_measure(entry, **options)(
-                keys[: BETTING_RUNS if method == "betting" else None], DELTA
-            )
-            for method, options in METHODS.items()
+    choose_among(parser, only=entries(), columns=METHODS)
+    chosen = parser.parse_args(argv)
+    print_table_row(["problem", "budget", *chosen.columns, "Clopper-Pearson"], is_header=True)
+    for name in chosen.only:
+        entry = entries()[name]
+        columns = [
+            measure(entry, chosen.runs, DELTA, **METHODS[method])
             if entry.can_bet or method != "betting"
-        }
-        for i, budget in enumerate(entry.budgets):
-            cells = [str(measured[method][i]) if method in measured else "" for method in METHODS]
-            is_mean = entry.case.f is weighted_sum
+            else [""] * len(entry.budgets)
+            for method in chosen.columns
+        ]
+        is_mean = entry.case.f is weighted_sum
+        for budget, *cells in zip(entry.budgets, *columns, strict=True):
             exact = f"{clopper_pearson(entry.case, budget):.2f}" if is_mean else ""
-            print_table_row([name, f"{budget:,}", *cells, exact])
+            print_table_row([name, f"{budget:,}", *map(str, cells), exact])
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import argparse
 import csv
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, cast
 
@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from scripts.bench.measuring import choose_among
 
 Row = dict[str, Any]
 
@@ -26,14 +28,18 @@ STYLES: dict[str, dict[str, Any]] = {
 
 
 class Experiment:
-    def __init__(self, name: str, description: str | None, argv: Sequence[str] | None) -> None:
+    def __init__(
+        self, name: str, description: str | None, argv: Sequence[str] | None, **flags: Iterable[str]
+    ) -> None:
+        """`flags` let a user run only some of the experiment's parts, as in `choose_among`."""
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("--quick", action="store_true", help="small sizes, as the tests use")
         parser.add_argument("--seed", type=int, default=0)
         parser.add_argument(
             "--out", type=Path, default=Path("results"), help="folder for the files"
         )
-        options = parser.parse_args(argv)
+        choose_among(parser, **flags)
+        self.options = options = parser.parse_args(argv)
         jax.config.update("jax_enable_x64", True)
         self.quick, self.seed = options.quick, options.seed
         self.rng, self.key = np.random.default_rng(self.seed), jax.random.key(self.seed)

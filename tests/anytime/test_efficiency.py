@@ -7,7 +7,7 @@ import pytest
 
 import afe_jax as afe
 from scripts.bench.sample_table import entries, measure
-from tests.support import keys, only_quick
+from tests.support import only_quick
 
 CEILINGS = {
     "squared norm": [1.36, 1.45, 1.65, 3.3],
@@ -28,7 +28,7 @@ CEILINGS = {
 def test_samples_stay_near_the_limit(name):
     entry = entries()[name]
     method, runs = (afe.threshold, 1000) if entry.is_threshold else (afe.estimate, 40)
-    ratios = [cost.mean for cost in measure(entry, method, keys(runs))]
+    ratios, _ = measure(entry, method, runs)
     np.testing.assert_array_less(ratios, CEILINGS[name])
     assert min(ratios) > 1
 
@@ -38,6 +38,6 @@ def test_samples_stay_near_the_limit(name):
 def test_a_certificate_costs_little_at_high_accuracy(name):
     entry = entries()[name]
     entry = entry._replace(accuracies=[entry.case.epsilon_for(5e7)])
-    (certified,) = measure(entry, partial(afe.estimate, bounds=afe.bounds.Interval()), keys(20))
-    (searched,) = measure(entry, afe.estimate, keys(20))
-    assert certified.mean <= 1.3 * searched.mean
+    (certified,), _ = measure(entry, partial(afe.estimate, bounds=afe.bounds.Interval()), 20)
+    (searched,), _ = measure(entry, afe.estimate, 20)
+    assert certified <= 1.3 * searched

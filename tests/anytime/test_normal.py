@@ -75,9 +75,8 @@ SMALL_BUDGETS = {
 @pytest.mark.slow
 def test_a_small_budget_is_near_the_limit_and_covers(name):
     entry, runs = small_budgets.entries()[name], 2000
-    measure = small_budgets.compile_measure(entry, guarantee="normal")
     for delta in (0.3, 0.05):
-        outcomes = measure(keys(runs), delta)
+        outcomes = small_budgets.measure(entry, runs, delta, guarantee="normal")
         for outcome in outcomes:
             assert round(runs * outcome.misses) <= stats.binom.ppf(0.999, runs, delta)
     for outcome, target in zip(outcomes, SMALL_BUDGETS[name], strict=True):

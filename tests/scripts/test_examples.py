@@ -104,7 +104,8 @@ def test_pass_at_k():
 
 
 def test_job_table(capsys):
-    job_table.main(["--quick"])
+    rows = "--only", "flight speed to 0.5%", "rounds"
+    job_table.main([*rows, "--methods", "anytime", "--targets", "4"])
     printed = capsys.readouterr().out.replace(",", "")
     assert 2040 < int(re.search(r"anytime \| (\d+)", printed)[1]) < 13_000
     prices = re.findall(r"([\d.]+)× \((\d+)%", printed)
