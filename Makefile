@@ -7,7 +7,7 @@ FIGURES := figure1_gain figure2_matvec figure3_bernoulli table1_wall_clock appen
 
 .PHONY: demo test test-end-to-end test-slow test-default-flags test-floors lint docs pages notebooks \
 	figures paper-figures overview jobs samples small-budgets bench bench-peers bench-labels \
-	curved check-gpu
+	bench-device curved check-gpu
 
 demo: $(VENV)/.base
 	@$(RUN) scripts.demo
@@ -73,6 +73,10 @@ small-budgets: $(VENV)/.with-dev
 
 bench: $(VENV)/.with-dev
 	@$(RUN) scripts.bench $(ARGS)
+
+# With an NVIDIA GPU, JAX needs its CUDA plugin to see it.
+bench-device: $(VENV)/$(shell nvidia-smi -L >/dev/null 2>&1 && echo .with-cuda || echo .base)
+	@$(RUN) scripts.bench.device $(ARGS)
 
 bench-peers: $(VENV)/.with-peers
 	@$(RUN) scripts.bench.peers $(ARGS)
