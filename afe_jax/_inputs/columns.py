@@ -62,12 +62,8 @@ def is_sorted(sample: Any) -> bool:
     return list(sample) == list(flattened) and all(map(is_sorted, sample.values()))
 
 
-def split_leaves(name: str, value: object, layout: Layout) -> list[Any]:
-    """The parts of `value` that stand for each leaf of the layout."""
-    return _split(name, layout, value, layout.treedef.unflatten(range(len(layout.shapes))))
-
-
-def _split(name: str, layout: Layout, value: Any, example: Any) -> list[Any]:
+def split_leaves(name: str, value: Any, layout: Layout, example: Any) -> list[Any]:
+    """The parts of `value` that stand for each leaf of `example`, from the layout's outline."""
     if isinstance(example, int):
         return [value]
     node: Any
@@ -84,7 +80,8 @@ def _split(name: str, layout: Layout, value: Any, example: Any) -> list[Any]:
         except (TypeError, ValueError):
             raise _misfit(name, layout, value) from None
         parts = list(map(list, zip(*each, strict=True))) if is_many else each[0]
-    return [x for pair in zip(parts, children, strict=True) for x in _split(name, layout, *pair)]
+    pairs = zip(parts, children, strict=True)
+    return [leaf for part, child in pairs for leaf in split_leaves(name, part, layout, child)]
 
 
 def _misfit(name: str, layout: Layout, part: object) -> ValueError:
@@ -104,12 +101,11 @@ def as_rows(name: str, value: Any, layout: Layout, names: np.ndarray | None = No
         value = list(value)
     if isinstance(value, list) and not value:
         return np.zeros((0, *layout.shape))
-    columns, leaves = [], split_leaves(name, value, layout)
+    columns, leaves = [], split_leaves(name, value, layout, layout.outline)
     if isinstance(value, Mapping) and any(map(is_pandas, leaves)):
         first = labels.first_column(dict(value))
         leaves = [labels.match_rows("one column", leaf, "another", first) for leaf in leaves]
-    parts = zip(layout.leaf_names, layout.shapes, leaves, strict=True)
-    for leaf, shape, part in parts:
+    for leaf, shape, part in zip(layout.leaf_names, layout.shapes, leaves, strict=True):
         label = f"{name}, column {leaf!r}," if leaf else name
         column = as_numbers(label, part, names)
         if column.size and shape not in (column.shape, column.shape[1:]):
@@ -139,16 +135,15 @@ def as_named_rows(
     name: str, value: object, layout: Layout, rows: object, names: np.ndarray
 ) -> np.ndarray:
     """`as_rows`, with one sample for each of `names`, which the user gave as `rows`."""
-
     told = labels.Rows.given_as("the rows", rows, names)
 
     def by_row(column: object) -> Any:
         return labels.by_index(name, column, told) if is_pandas(column) else column
 
-    example = layout.treedef.unflatten(range(len(layout.shapes)))
-    entries = example.keys() if isinstance(example, Mapping) else set()
+    entries = layout.outline.keys() if isinstance(layout.outline, Mapping) else set()
     table = as_columns(name, value) if is_frame(value) or isinstance(value, Mapping) else None
-    is_id_and_class = layout.classes and len(table or ()) == 2 and not _are_classes(table, layout)
+    titles = set(map(str, table or ()))
+    is_id_and_class = layout.classes and len(titles) == 2 and titles - set(layout.columns[""])
     if table is not None and entries and table.keys() >= entries:
         if len(others := table.keys() - entries) == 1:
             ids = as_keys(table.pop(title := others.pop()))
@@ -164,10 +159,6 @@ def as_named_rows(
     if len(samples) != len(names):
         raise ValueError(f"Got {len(names):,} rows and {len(samples):,} values. Give one for each.")
     return samples
-
-
-def _are_classes(titles: Any, layout: Layout) -> bool:
-    return set(map(str, titles)) <= set(layout.columns[""])
 
 
 def _is_row(value: object) -> bool:

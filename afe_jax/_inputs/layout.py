@@ -54,8 +54,13 @@ class Layout:
         return () if self.is_scalar else (self.size,)
 
     @property
+    def outline(self) -> Any:
+        """The pytree, with each leaf's number in its place."""
+        return self.treedef.unflatten(range(len(self.shapes)))
+
+    @property
     def leaf_names(self) -> list[str]:
-        paths = jax.tree.leaves_with_path(self.treedef.unflatten(range(len(self.shapes))))
+        paths = jax.tree.leaves_with_path(self.outline)
         return [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in paths]
 
     @property

@@ -1,6 +1,6 @@
 """Numbers that are given once, or for each part of μ or of f's output."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -45,10 +45,7 @@ def broadcast_parameter(
     if sample.is_scalar:
         return checks.as_per_arm(name, labels.match(name, value, arm_labels, n), n=n)
     leaves = []
-    for leaf, shape, part in zip(
-        sample.leaf_names, sample.shapes, _parts(name, value, sample), strict=True
-    ):
-        label = f"{name}[{leaf!r}]" if leaf and part is not value else name
+    for leaf, shape, label, part in _parts(name, value, sample):
         is_by_arm, is_table = labels.is_by_arm(part, arm_labels, n), columns.is_frame(part)
         part = checks.as_float(label, labels.match(label, part, arm_labels, n, whole=is_table))
         if is_by_arm and part.ndim == 1:
@@ -62,38 +59,30 @@ def per_output(name: str, value: object, outputs: Layout, holds: Callable[[Array
     if outputs.is_scalar:
         return checks.as_scalar(name, value, holds)
     leaves = []
-    for leaf, shape, part in zip(
-        outputs.leaf_names, outputs.shapes, _parts(name, value, outputs), strict=True
-    ):
-        label = f"{name}[{leaf!r}]" if leaf and part is not value else name
+    for leaf, shape, label, part in _parts(name, value, outputs):
         if labels.index_of(part) is not None:
             warn(
                 f"{label} is read by position, as the entries of f's output have no labels. Put it "
-                "in their order, and pass .to_numpy()."
+                "in the order of that output, and pass .to_numpy()."
             )
         target = f"f's output {leaf!r}" if leaf else "f's output"
         leaves.append(_broadcast(label, checks.as_array(label, part, holds), shape, target))
     return outputs.join(leaves)
 
 
-def _parts(name: str, value: Any, layout: Layout) -> list[Any]:
-    """A part for each leaf: its own if `value` has the layout's structure, else all of `value`."""
+def _parts(name: str, value: Any, layout: Layout) -> Iterator[tuple[str, Any, str, Any]]:
+    """Each leaf's name and shape, then its part's name and value. That may be all of `value`."""
+    outline, parts = layout.outline, [value] * len(layout.shapes)
     is_row = columns.is_pandas(value) and set(map(str, value.index)) & set(layout.leaf_names)
     is_keyed = isinstance(value, Mapping) or columns.is_frame(value) or is_row
-    container = layout.treedef.unflatten(layout.shapes)
-    if not layout.is_array and isinstance(container, tuple | list) and not is_keyed:
-        if isinstance(value, tuple | list) or np.ndim(value):
-            return columns.split_leaves(name, _like(container, list(value)), layout)
-    elif is_keyed:
-        return columns.split_leaves(name, value, layout)
-    return [value] * len(layout.shapes)
-
-
-def _like(container: Any, items: list[Any]) -> Any:
-    is_named = hasattr(container, "_fields") and len(items) == len(container)
-    return (
-        container._make(items) if is_named else items if isinstance(container, list) else (*items,)
-    )
+    if is_keyed or type(value) is type(outline):
+        parts = columns.split_leaves(name, value, layout, outline)
+    elif isinstance(outline, tuple | list) and (isinstance(value, tuple | list) or np.ndim(value)):
+        node: Any = jax.tree.structure(outline, is_leaf=lambda x: x is not outline)
+        value = node.unflatten(value) if len(value) == len(outline) else tuple(value)
+        parts = columns.split_leaves(name, value, layout, outline)
+    for leaf, shape, part in zip(layout.leaf_names, layout.shapes, parts, strict=True):
+        yield leaf, shape, f"{name}[{leaf!r}]" if leaf and part is not value else name, part
 
 
 def _broadcast(name: str, value: Array, shape: tuple[int, ...], target: str) -> Array:
