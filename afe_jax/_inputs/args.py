@@ -28,7 +28,7 @@ def match_args(args: object, labels: object, n: int, sizes: object = None) -> An
         if sizes is not None and index_of(leaf) is None and not is_frame(leaf):
             _warn_if_reordered(leaf, sizes)
         if labels is not None and is_frame(leaf) and _is_by_label(leaf, labels):
-            warn(f"A frame in args reaches f whole, in its own order. {_BY_LABEL}")
+            warn(f"A frame in args reaches f whole, with its rows in their own order. {_BY_LABEL}")
         return match("args", leaf, labels, n, whole=True)
 
     return jax.tree.map(one, args, is_leaf=is_numeric_list)
@@ -72,6 +72,6 @@ def _warn_if_reordered(value: Any, sizes: Any) -> None:
         return
     if np.abs(np.sort(given) - np.sort(shares)).max() < min(_SHARE_ROUNDING, far / 10):
         warn(
-            "Some of args holds the arms' own sizes or shares in another order, and is read by "
-            f"position, in the order of the sorted labels. {_BY_LABEL}"
+            "An array in args seems to hold the arms' sizes or shares in another order. It is read "
+            f"by position, and the arms are in the order of their sorted labels. {_BY_LABEL}"
         )

@@ -31,7 +31,7 @@ def as_rows(name: str, value: Any, classes: Classes, rows: np.ndarray | None = N
     if np.shape(value)[1:] != (len(classes),):
         raise ValueError(
             f"{name} must be one column of classes, or have a column for each of the "
-            f"{len(classes)} classes, but got shape {np.shape(value)}."
+            f"{len(classes)} classes, but has shape {np.shape(value)}."
         )
     return np.asarray(checks.as_float(name, value, rows))
 

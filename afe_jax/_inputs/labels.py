@@ -17,7 +17,7 @@ from afe_jax._inputs.keys import as_keys, holds, some
 from afe_jax._jaxpr.callers import warn
 
 _ARMS = "the arms"
-_BY_POSITION = "If it is in their order, pass .to_numpy()"
+_BY_POSITION = "If its rows are already in the right order, pass .to_numpy()"
 _UNNAMED = (None, "", "index", "level_0")  # the last two are what reset_index calls row numbers
 
 
@@ -131,8 +131,8 @@ def _read_index(name: str, value: Any, index: Any, rows: Rows) -> tuple[Any, Any
     if any((order != orders[0]).any() for order in orders):
         raise ValueError(
             f"The index of {name} ({some(given)}) may be row numbers or the labels of {rows.of} "
-            f"({some(rows.names)}), and the two would pair them differently. {_BY_POSITION}. If "
-            "the index holds their labels, pass .loc[labels].to_numpy()."
+            f"({some(rows.names)}), and the two readings differ. {_BY_POSITION}. If the index "
+            "holds the labels, pass .loc[labels].to_numpy()."
         )
     is_foreign = rows.index is not None and not is_alike  # as ids are, beside a default index
     if rows.is_numbered and (is_foreign or not meanings or given.size != count):
@@ -163,7 +163,7 @@ def order_of(name: str, title: object, given: Any, rows: Rows, data: Any = None)
     if is_doubtful and _may_count_rows(given, title, rows) and not _is_rising(order):
         raise ValueError(
             f"Column {title!r} of {name} may be row numbers or the labels of {rows.of}. Leave it "
-            "out, and pass the rest as an array in their order."
+            f"out, and pass the values alone, as an array in the order of {rows.of}."
         )
     return order
 
@@ -223,7 +223,7 @@ def _check_ids(name: str, frame: Any, rows: Rows) -> None:
         if holds(given := as_keys(column), ids) and not np.array_equal(given, ids):
             raise ValueError(
                 f"Column {title!r} of {name} has the labels of {rows.of} in another order. Put "
-                "the frame in their order, as by a left join onto them."
+                f"the frame in the order of {rows.of}, for example by a left join onto them."
             )
 
 
@@ -286,7 +286,7 @@ def _order(name: str, given: Any, wanted: Any, of: str, data: Any) -> np.ndarray
         return places
     raise ValueError(
         f"{name} has labels of {of}, but {fault}. Give one entry for each, and no others. If those "
-        "are only row numbers, and it is in their order, pass an array of its values."
+        f"labels are only row numbers, pass its values as an array in the order of {of}."
     )
 
 
@@ -317,6 +317,6 @@ def _is_default(index: Any) -> bool:
 def _warn_by_position(name: str, index: Any, rows: Rows) -> None:
     warn(
         f"{name} is read by position, as its index ({some(as_keys(index))}) does not name "
-        f"{rows.of}. {_BY_POSITION}. If not, put it in their order and then do so, as with "
+        f"{rows.of}. {_BY_POSITION}. If not, put them in order first, as with "
         ".sort_index().to_numpy()."
     )

@@ -28,6 +28,10 @@ from afe_jax._numerics.pytree import is_array, is_numeric_list
 Function = Callable[..., Any]
 T = TypeVar("T")
 
+_NOT_STATIC = (
+    "A number that sets a shape, a slice or a loop's length must be inside f, not in args."
+)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -125,8 +129,7 @@ def _differentiating() -> Iterator[None]:
             raise
         raise ValueError(
             "f has a loop with no fixed number of steps, so JAX cannot find its gradient. Wrap an "
-            "inner solver in jax.lax.custom_root, or use jax.lax.fori_loop with a number of steps "
-            "that f closes over, as one from args is traced."
+            "inner solver in jax.lax.custom_root, or use jax.lax.fori_loop. " + _NOT_STATIC
         ) from error
 
 
@@ -153,15 +156,16 @@ def _call(f: Function, args: tuple[object, ...], mu: object, described: str) -> 
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             "f cannot be traced by JAX. Write it with jax.numpy in place of NumPy or math, "
-            "and with jnp.where in place of `if`. Pass pandas data in args. Numbers there are "
-            "traced too, so f must close over any that set a shape."
+            f"and with jnp.where in place of `if`. Pass pandas data in args. {_NOT_STATIC}"
         ) from error
     except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
         error.add_note(f"afe_jax calls f(mu, *args), where mu has {described}.")
+        if args and ("static" in str(error) or "concrete" in str(error)):
+            error.add_note(_NOT_STATIC)
         if any(isinstance(x, np.ndarray) for x in jax.tree.leaves(args)):
             error.add_note(
-                "Some of args is text, or a frame with a text column. Give numeric columns, and "
-                "put the arms' labels in a pandas index."
+                "An entry of args is text, or a frame with a text column. Give numeric columns, "
+                "and put the arms' labels in a pandas index."
             )
         raise
     return jax.tree.map(_as_output, value, is_leaf=lambda x: x is None)

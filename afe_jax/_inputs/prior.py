@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from afe_jax._inputs import cells, columns
+from afe_jax._inputs import columns
 from afe_jax._inputs.layout import Layout
-from afe_jax._inputs.rows import group_rows
+from afe_jax._inputs.rows import group_rows, refuse_rows
 from afe_jax._numerics.arrays import Array
 
 MAX_ITEMS = 5_000_000
@@ -72,19 +72,12 @@ def _one_each(name: str, column: np.ndarray, names: np.ndarray) -> np.ndarray:
 
 
 def _check_range(given: np.ndarray, low: np.ndarray, high: np.ndarray, names: np.ndarray) -> None:
+    remedy = "Fill them in, as with the mean of the others."
+    refuse_rows("predictions", np.isnan(given).any(axis=1), "missing", remedy, names)
     slack = 1e-6 * (high - low)  # as for scores that were computed in float32
-    for is_bad, fault, remedy in [
-        (np.isnan(given), "missing", "Fill them in, as with the mean of the others."),
-        (
-            (given < low - slack) | (given > high + slack),
-            "outside the declared range",
-            "A prediction is a guess at the value itself: turn logits into probabilities with "
-            "jax.nn.sigmoid, divide percents by 100, or clip.",
-        ),
-    ]:
-        if is_bad.any():
-            row, column = np.argwhere(is_bad)[0]
-            raise ValueError(
-                f"{is_bad.any(axis=1).sum():,} of {names.size:,} predictions are {fault}; "
-                f"{cells.name_row(row, names)} has {given[row, column]:g}. {remedy}"
-            )
+    is_outside = ((given < low - slack) | (given > high + slack)).any(axis=1)
+    remedy = (
+        f"They run from {given.min():g} to {given.max():g}, but each is a guess at a value itself. "
+        "Turn logits into probabilities with jax.nn.sigmoid, divide percents by 100, or clip."
+    )
+    refuse_rows("predictions", is_outside, "outside the declared range", remedy, names)

@@ -74,7 +74,7 @@ def refuse_rows(
 ) -> None:
     if bad.any():
         raise ValueError(
-            f"{name} has {bad.sum():,} {fault} of {bad.size:,} rows; the first is "
+            f"{name} is {fault} in {bad.sum():,} of {bad.size:,} rows; the first is "
             f"{name_row(int(bad.argmax()), names)}. {remedy}"
         )
 

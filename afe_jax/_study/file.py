@@ -150,14 +150,14 @@ def load(
     own, name = Lineage(lineage.changes_in(header, arrays)), header.get("method", "anytime")
     is_rule = header["allocation"] == "rule"
     for keyword, is_missing, what in [
-        ("args", args is None and header["args"] is None, "data that is not plain arrays"),
+        ("args", args is None and header["args"] is None, "data other than plain arrays"),
         ("bounds", bounds is None and header["bounds"] is None, "your own Bounds or optimizer"),
         ("noise", noise is None and header["noise"] is None, "your own noise model"),
         ("method", method is None and name == OWN, "your own method"),
         ("allocation", is_rule and not callable(allocation), "your own rule"),
     ]:
         if is_missing:
-            raise ValueError(f"{path} was run with {what}. Give it again: {keyword}=...")
+            raise ValueError(f"{path} cannot hold {what}. Give it again: {keyword}=...")
     for keyword, is_other in [
         ("bounds", bounds is not None and header["bounds"] not in (None, type(bounds).__name__)),
         ("method", method is not None and name != OWN),

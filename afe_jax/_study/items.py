@@ -93,7 +93,7 @@ class Items(NamedTuple):
     def find(self, names: object) -> np.ndarray:
         """The rows of these names."""
         if (names := keys.as_keys(names)).ndim != 1:
-            raise ValueError(f"rows must be one flat sequence, but has shape {names.shape}.")
+            raise ValueError(f"rows must be one column of names, but has shape {names.shape}.")
         rows = keys.find(self.names, keys.in_type_of(self.names, names), self.by_name)
         if names.dtype.kind == "U":  # a spreadsheet may pad a cell
             rows = np.where(
@@ -110,19 +110,17 @@ class Items(NamedTuple):
         """A row may be told again, as by a sheet that grows, if its value is the same."""
         is_old = self.stage[rows] == TOLD
         agrees = np.isclose(self.read(rows), values, rtol=1e-12, atol=0)
-        remedy = (
-            f"Leave those rows out{', or change their values with correct_rows' * can_correct}."
-        )
+        remedy = f"Leave those rows out{', or change them with correct_rows' * can_correct}."
         is_changed = is_old & ~agrees.all(axis=tuple(range(1, agrees.ndim)))
-        refuse(self.names[rows], is_changed, "told twice, and differ from the record", remedy)
+        refuse(self.names[rows], is_changed, "told twice, with different values", remedy)
         return ~is_old
 
 
 def refuse(names: np.ndarray, bad: np.ndarray, fault: str, remedy: str) -> None:
     if bad.any():
         raise ValueError(
-            f"{bad.sum():,} of {bad.size:,} rows are {fault}; the first is "
-            f"{keys.show(names[bad][0])}. The study is unchanged. {remedy}"
+            f"{bad.sum():,} of {bad.size:,} rows {'are' if bad.sum() > 1 else 'is'} {fault}; the "
+            f"first is {keys.show(names[bad][0])}. The study is unchanged. {remedy}"
         )
 
 

@@ -87,7 +87,7 @@ class Ledger(NamedTuple):
                     self.tracked.names[everything],
                     np.isin(everything, rows) & ~is_asked.any(),
                     "not asked for",
-                    "Tell rows from ask_rows(), or pass earlier=True for a random pilot.",
+                    "Tell rows from ask_rows(), or pass earlier=True for rows picked at random.",
                 )
             ledger = ledger._told(rows[is_asked], values[is_asked])
             rows, values = rows[~is_asked], values[~is_asked]
@@ -96,8 +96,8 @@ class Ledger(NamedTuple):
     def corrected(self, rows: np.ndarray, values: np.ndarray) -> "Ledger":
         if not self.rounds.keeps_samples:
             raise ValueError(
-                "This study's method keeps sums and not values. Start a new study with the same "
-                "seed, and answer its ask_rows() from the corrected values."
+                "This study's method keeps sums, so it cannot correct one value. Start a new study "
+                "with the same seed, and answer its ask_rows() from the corrected values."
             )
         remedy = "Give them to tell_rows, with earlier=True for any that were not asked for."
         refuse(self.tracked.names[rows], self.tracked.stage[rows] != TOLD, "not told yet", remedy)

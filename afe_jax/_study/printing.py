@@ -16,18 +16,15 @@ def describe(ledger: Ledger) -> str:
     reserve, owed = int(ledger.reserve.counts(problem.n).sum()), int(ledger.owed.sum())
     lines = [f"Study with {owed:,} sample{'s' * (owed != 1)} owed and {reserve:,} in reserve"]
     if ledger.items is not None and (lost := ledger.items.given_up.size):
-        lines.append(f"{lost:,} rows never came. They may still be told.")
+        lines.append(f"{lost:,} row{'s' * (lost > 1)} never came, and may still be told.")
     if problem.prior is not None:
         lines.append(_describe_purchases(problem.prior, np.asarray(result.pulls) > 0))
     if ledger.shown.running:
         lines.append(_describe_forecast(ledger.rounds, reserve))
     if result.rounds or not ledger.shown.running:
         return "\n".join([*lines, str(result)])
-    why = (
-        "The first round is not complete"
-        if result.total_pulls + reserve
-        else "Nothing has been told"
-    )
+    is_begun = result.total_pulls or reserve
+    why = "The first round is not complete" if is_begun else "Nothing has been told"
     ask, tell = ("ask", "tell") if ledger.items is None else ("ask_rows", "tell_rows")
     advice = f"Call {ask}() to see what to measure, and give the values to {tell}()."
     return "\n".join([*lines, f"{why}, so there is no interval yet. {advice}"])

@@ -58,8 +58,8 @@ def as_mismatch(path: object) -> Iterator[None]:
         yield
     except (TypeError, ValueError, IndexError, KeyError) as error:
         raise ValueError(
-            f"f does not match the function that {path} was saved with. Give the same f and args: "
-            "the samples so far were weighted for that function."
+            f"f does not match the function that {path} was saved with. Give the same f and args, "
+            "as the samples so far were chosen and weighted for them."
         ) from error
 
 

@@ -486,4 +486,4 @@ class Study:
 
 def _check_keywords(maker: str, keywords: dict[str, Any]) -> None:
     if unknown := keywords.keys() - _GOALS:
-        raise TypeError(f"{maker} takes no {min(unknown)}=. See help(afe.Study) for the keywords.")
+        raise TypeError(f"{maker} takes no {min(unknown)}=. Check its spelling, or leave it out.")

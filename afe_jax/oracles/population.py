@@ -70,10 +70,10 @@ class Population(FiniteOracle):
             outside = excludes((limits[0][arm_of_row], limits[1][arm_of_row]), values)
             names = columns.row_names(arms)
             for name, bad in zip(layout.names, outside.reshape(len(values), -1).T, strict=True):
-                refuse_rows(_name_of(name), bad, "out-of-range", "Widen noise.", names)
+                refuse_rows(_name_of(name), bad, "out of range", "Widen the noise.", names)
         if layout.classes:
             remedy = "Give each row's class, or a 1 in the column of that class alone."
-            refuse_rows("values", ~classes.is_one_each(values), "without one class", remedy)
+            refuse_rows("values", ~classes.is_one_each(values), "not one class", remedy)
 
     @property
     def labels(self) -> np.ndarray:

@@ -39,8 +39,8 @@ def test_any_table_makes_mu_a_dict(kind):
 @pytest.mark.parametrize(
     ("cell", "error", "message"),
     [
-        ("", ValueError, "has 1 missing of 3 rows; the first is row 1"),
-        ("inf", ValueError, "has 1 infinite of 3 rows; the first is row 1"),
+        ("", ValueError, "is missing in 1 of 3 rows; the first is row 1"),
+        ("inf", ValueError, "is infinite in 1 of 3 rows; the first is row 1"),
         ("#DIV/0!", TypeError, "row 1, counting from 0, has '#DIV/0!'"),
         ('"1,400"', TypeError, "row 1, counting from 0, has '1,400'"),
     ],
@@ -56,8 +56,8 @@ def test_a_bad_cell_is_found_by_column_and_row(read, cell, error, message):
     [
         (FRAME.assign(arm=ARMS), TypeError, "column 'arm' .* has 'a'"),
         (FRAME.assign(day=pd.Timestamp("2020-01-01")), TypeError, "column 'day' .*2020-01-01"),
-        (pl.DataFrame({"x": [True, None, True, True]}), ValueError, "column 'x' .* 1 missing"),
-        ([{"x": 1, "y": 1}] * 3 + [{"x": 1}], ValueError, "column 'y' .* 1 missing"),
+        (pl.DataFrame({"x": [True, None, True, True]}), ValueError, "column 'x' .* missing in 1"),
+        ([{"x": 1, "y": 1}] * 3 + [{"x": 1}], ValueError, "column 'y' .* missing in 1"),
         ({**COLUMNS, "z": [1, 2]}, ValueError, "column 'z' of values has 2 rows and arms has 4"),
         ({"x": [[1], [1, 2], [1], [1]]}, TypeError, "column 'x' .* rows are sequences"),
         (FRAME.to_dict(), TypeError, "column 'x' .* is a dict"),
@@ -90,7 +90,7 @@ def test_a_frames_own_extremes_serve_as_its_range():
     [
         ({"x": 1}, r"high must have the entries \['x', 'y'\] and no others, but has \['x'\]"),
         ({"x": 1, "y": [4, 4, 4]}, r"high\['y'\] must broadcast against mu\['y'\]"),
-        (3, "column 'y' of values has 1 out-of-range of 4 rows; the first is row 3"),
+        (3, "column 'y' of values is out of range in 1 of 4 rows; the first is row 3"),
     ],
 )
 def test_a_range_that_does_not_fit_is_explained(high, message):

@@ -99,10 +99,10 @@ def test_population_takes_any_column(arms, labels):
 @pytest.mark.parametrize(
     ("values", "arms", "message"),
     [
-        ([1, np.nan, None], [0, 0, 1], "values has 2 missing of 3 rows; the first is row 1"),
-        (pd.Series([1, 2, None], dtype="Int64"), [0, 0, 1], "values has 1 missing.*row 2"),
-        ([1, 2, 3], ["a", np.nan, "b"], "arms has 1 missing.*row 1"),
-        ([1, 2, 3], pd.Categorical([None, "a", "a"]), "arms has 1 missing.*row 0"),
+        ([1, np.nan, None], [0, 0, 1], "values is missing in 2 of 3 rows; the first is row 1"),
+        (pd.Series([1, 2, None], dtype="Int64"), [0, 0, 1], "values is missing in 1.*row 2"),
+        ([1, 2, 3], ["a", np.nan, "b"], "arms is missing in 1.*row 1"),
+        ([1, 2, 3], pd.Categorical([None, "a", "a"]), "arms is missing in 1.*row 0"),
         ([1, np.inf], [0, 0], "1 infinite"),
         ([1, 2], [0], "one label per value"),
         ([], [], "one column"),

@@ -132,7 +132,7 @@ def test_items_that_cannot_move_the_metric_are_never_asked_for():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"predictions": MAIL.score.where(MAIL.id != 7005)}, "missing; row 'mail 1994'"),
+        ({"predictions": MAIL.score.where(MAIL.id != 7005)}, "missing.*row 'mail 1994'"),
         ({"predictions": np.log(MAIL.score / (1 - MAIL.score))}, "outside.*logits"),
         ({"predictions": MAIL.score.to_numpy()[1:]}, "1,999 rows for 2,000 items"),
         ({"predictions": np.ones((2000, 2)) / 2}, "one flat sequence"),
