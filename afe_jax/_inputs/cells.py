@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -78,14 +79,9 @@ def describe_fault(value: object, names: np.ndarray | None = None) -> str:
     return f"{row}{',' * (names is None)} has {flat[place]!r:.80}. {remedy}"
 
 
-def _reads_as_number(item: Any) -> bool:
-    if isinstance(item, _NOT_REAL) or np.ndim(item) or (isinstance(item, str) and "_" in item):
-        return False
-    try:
-        float(item)
-    except (TypeError, ValueError):
-        return item is None
-    return True
+def _reads_as_number(item: object) -> bool:
+    is_number = isinstance(_read_cell(item), numbers.Number | np.bool_)
+    return is_number and not isinstance(item, _NOT_REAL)
 
 
 def hides_other_types(array: Array) -> bool:

@@ -81,24 +81,22 @@ def as_array(name: str, value: object, holds: Callable[[Array], Array] = finite)
 
 
 def as_scalar(name: str, value: object, holds: Callable[[Array], Array] = finite) -> Array:
-    value = as_float(name, value)
+    value = as_array(name, value, holds)
     if value.ndim:
         raise ValueError(
             f"{name} must be one number, but has shape {value.shape}. To try several settings, "
             "use jax.vmap or afe.sweep. If a sample has several values, describe one with like=."
         )
-    require(name, value, holds, _WORDING[holds])
     return value
 
 
 def as_vector(name: str, value: object) -> Array:
-    value = as_float(name, value)
+    value = as_array(name, value)
     if value.ndim != 1 or value.size == 0:
         raise ValueError(
             f"{name} must have shape (n,) with at least one arm, but has shape {value.shape}. "
             "Write one arm as [value]; use jax.vmap or afe.sweep to run several instances."
         )
-    require(name, value, finite, "finite")
     return value
 
 
@@ -106,13 +104,12 @@ def as_per_arm(
     name: str, value: object, holds: Callable[[Array], Array] = finite, n: int | None = None
 ) -> Array:
     """One number or one per arm; broadcast to `(n,)` once `n` is known."""
-    value = as_float(name, value)
+    value = as_array(name, value, holds)
     if value.ndim > 1 or (value.ndim == 1 and n is not None and value.size != n):
         arms = "" if n is None else f" ({n})"
         raise ValueError(
             f"{name} must be one number or one per arm{arms}, but has shape {value.shape}."
         )
-    require(name, value, holds, _WORDING[holds])
     if n is None:
         return value
     return jnp.broadcast_to(value, (n,)) if is_traced(value) else np.full(n, value)

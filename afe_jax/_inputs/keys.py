@@ -32,7 +32,7 @@ def as_keys(labels: Any) -> np.ndarray:
         return np.array([getattr(item, "asm8", item) for item in items], "m8")
     if all_are(numbers.Real | np.bool_) and (plain := _as_exact(items)) is not None:
         return plain
-    if all_are(datetime.date | np.datetime64) and not any(map(_has_time_zone, items)):
+    if all_are(datetime.date | np.datetime64) and not any(getattr(x, "tzinfo", 0) for x in items):
         return np.array([getattr(item, "asm8", item) for item in items], "M8")
     return np.array(items if all_are(str) else list(map(_as_text, items)), str)
 
@@ -127,10 +127,6 @@ def some(labels: np.ndarray) -> str:
 
 def _kind(keys: np.ndarray) -> str:
     return "number" if keys.dtype.kind in "biuf" else keys.dtype.kind
-
-
-def _has_time_zone(item: object) -> bool:
-    return getattr(item, "tzinfo", None) is not None
 
 
 def _as_text(item: object) -> str:

@@ -96,8 +96,16 @@ def _arranged(part: Any, given: tuple[str, ...], names: tuple[str, ...], n: int 
     return part.take(order, axis=1)
 
 
-def match_values(name: str, matrix: Any, names: list[str]) -> Any:
-    """A matrix over a sample's values, in the order of their `names` if it is a frame of those."""
+def match_values(name: str, matrix: Any, names: list[str], is_sorted: bool) -> Any:
+    """A matrix over a sample's values, in the order of their `names` if it is a frame of those.
+
+    A matrix with no names follows a dict's sorted keys, which the user's columns may not.
+    """
+    if not is_sorted and not is_frame(matrix):
+        warn(
+            f"{name} is read in the sorted order {names}, not in that of the columns. Give it as "
+            "a frame with their names, as frame.cov() does, or sort the columns."
+        )
     if not is_frame(matrix) or names[0].startswith("["):  # `in_order` deals with an array's
         return matrix
     columns = [str(column) for column in matrix.columns]
@@ -108,12 +116,3 @@ def match_values(name: str, matrix: Any, names: list[str]) -> Any:
     if sorted(rows) != sorted(names):
         raise ValueError(f"{name} must have the rows {names}, but has {rows}.")
     return np.asarray(matrix)[np.ix_([*map(rows.index, names)], [*map(columns.index, names)])]
-
-
-def warn_if_plain(name: str, matrix: object, names: list[str], is_sorted: bool) -> None:
-    """A matrix with no names follows a dict's sorted keys, which the user's columns may not."""
-    if not is_sorted and not is_frame(matrix):
-        warn(
-            f"{name} is read in the sorted order {names}, not in that of the columns. Give it as "
-            "a frame with their names, as frame.cov() does, or sort the columns."
-        )

@@ -1,15 +1,18 @@
-"""What is believed of some items before any of their values is known."""
+"""Items that are each an arm: their names, and what is believed before any value is known."""
 
 import dataclasses
+import numbers
 from typing import Any
 
 import jax
 import numpy as np
 
-from afe_jax._inputs import columns
+from afe_jax._inputs import columns, labels
+from afe_jax._inputs.frames import is_frame
 from afe_jax._inputs.layout import Layout
-from afe_jax._inputs.rows import group_rows, refuse_rows
+from afe_jax._inputs.rows import as_names, group_rows, name_rows, refuse_rows
 from afe_jax._numerics.arrays import Array
+from afe_jax._numerics.pytree import is_numeric_list
 
 MAX_ITEMS = 5_000_000
 # Fine near the ends of the range, where a small error in a prediction changes its variance most.
@@ -38,19 +41,44 @@ def check_count(count: int) -> int:
     return count
 
 
+def name_items(items: Any) -> np.ndarray:
+    if isinstance(items, numbers.Integral):
+        return np.arange(check_count(int(items)))
+    if is_frame(items):
+        first = next(iter(columns.as_columns("items", items).values()), items)
+        return name_rows(items, check_count(len(first)))
+    if isinstance(items, str) or not hasattr(items, "__len__"):
+        raise TypeError(
+            "items must be a frame, a column or an index that names the items, or their number, "
+            f"but got {items!r:.80}."
+        )
+    check_count(len(items))
+    return as_names("items", items, "Drop repeats and blanks, and give other ids as strings.")
+
+
+def by_item(name: str, value: object, rows: labels.Rows, whole: bool = False) -> Any:
+    """In the items' order, and from then on by position. With `whole`, each part of a pytree."""
+
+    def one(part: object) -> Any:
+        column = labels.match(name, part, rows, whole=whole)
+        return column if labels.index_of(column) is None else column.reset_index(drop=True)
+
+    return jax.tree.map(one, value, is_leaf=is_numeric_list) if whole else one(value)
+
+
 def as_prior(
-    predictions: Any, groups: Any, sample: Layout, limits: Any, names: np.ndarray
+    predictions: Any, groups: Any, sample: Layout, limits: Any, rows: labels.Rows
 ) -> Prior:
     """`limits` are the ends of each item's range, in flat form."""
     if limits is None:
         raise ValueError("Items need a range for their values. Give afe.noise.Bounded(low, high).")
-    codes = np.zeros(names.size, int)
+    names, codes = rows.names, np.zeros(rows.names.size, int)
     if groups is not None:
-        codes = _one_each("groups", group_rows(groups, "groups")[1], names)
+        codes = _one_each("groups", group_rows(by_item("groups", groups, rows), "groups")[1], names)
     if predictions is not None:
-        given = _one_each(
-            "predictions", columns.as_rows("predictions", predictions, sample, names), names
-        )
+        given = by_item("predictions", predictions, rows, not sample.is_scalar)
+        given = columns.as_rows("predictions", given, sample, names)
+        given = _one_each("predictions", given, names)
         given, low, high = (np.reshape(x, (names.size, -1)) for x in (given, *limits))
         _check_range(given, low, high, names)
         predictions = np.clip((given - low) / np.where(high > low, high - low, 1), 0, 1)

@@ -95,12 +95,8 @@ def as_names(name: str, given: object, remedy: str) -> np.ndarray:
         )
     is_text = names.dtype.kind == "U" and names.ndim == 1
     is_changed = is_text and not all(isinstance(item, str) for item in np.asarray(given, object))
-    if (
-        names.ndim != 1
-        or is_changed
-        or (names != names).any()
-        or len(np.unique(names)) < len(names)
-    ):
+    is_unfit = names.ndim != 1 or is_changed or (names != names).any()
+    if is_unfit or len(np.unique(names)) < len(names):
         raise ValueError(
             f"{name} must name each row once, by a number of at most 64 bits, a string or a date "
             f"without a time zone. {remedy}"

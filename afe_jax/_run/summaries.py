@@ -9,7 +9,7 @@ import numpy as np
 
 from afe_jax._inputs import checks, classes, columns, keys
 from afe_jax._inputs.layout import Layout
-from afe_jax._inputs.names import match_values, warn_if_plain
+from afe_jax._inputs.names import match_values
 from afe_jax._inputs.units import SQUARABLE
 from afe_jax._numerics.moments import Moments
 from afe_jax._problem.problem import Problem
@@ -211,8 +211,7 @@ def _as_variance(
     """Each value's variance, or their covariance matrix, in the user's units."""
     name, sample = f"The variance of arm {arm}", problem.sample
     if not sample.is_scalar and np.shape(given) == (sample.size, sample.size):
-        warn_if_plain(name, given, sample.names, is_sorted)
-        variance = as_covariance(match_values(name, given, sample.names), name)
+        variance = as_covariance(match_values(name, given, sample.names, is_sorted), name)
     else:
         variance = _as_one(problem, name, given, checks.nonnegative)
     if problem.noise.limits() is not None:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from afe_jax._inputs.args import match_args
+from afe_jax._inputs.labels import Rows
 from afe_jax._inputs.layout import SCALAR, Layout
 from afe_jax._inputs.names import in_order
 from afe_jax._inputs.objective import Function, bind
-from afe_jax._inputs.prior import Prior
+from afe_jax._inputs.prior import Prior, by_item
 from afe_jax._inputs.units import ORDINARY, Units
 from afe_jax._methods import OWN, as_saved
 from afe_jax._numerics.pytree import is_array
@@ -21,7 +22,6 @@ from afe_jax._run.rounds import Arrays
 from afe_jax._study import entries, lineage, probes, saved_labels, saved_noise
 from afe_jax._study.ledger import Ledger
 from afe_jax._study.lineage import Lineage
-from afe_jax._study.metric import by_item
 from afe_jax._study.settings import Settings
 from afe_jax.bounds import Bounds, Interval, Lipschitz, ProjectedGradient
 from afe_jax.noise.base import Noise, as_noise
@@ -75,24 +75,22 @@ def save(path: Path, settings: Settings, ledger: Ledger, own: Lineage, overwrite
     }
     for name, goal in method.goal.settings(problem).items():
         header[name] = None if goal is None else problem.f.outputs.flatten(goal).tolist()
-    if header["bounds"]:
+    if saves_bounds:
         header["bounds_options"] = {name: value.item() for name, value in options.items()}
-    optional = {
+    arrays: dict[str, Any] = {
+        "costs": method.schedule.costs,
         "sizes": problem.sampling.sizes,
         "labels": settings.labels,
         "guess": None if problem.guess is None else problem.units.as_samples(problem.guess),
         "allocation": getattr(problem.rule, "weights", None),
         "prior.predictions": settings.prior and settings.prior.predictions,
         "prior.groups": settings.prior and settings.prior.groups,
-    }
-    arrays = {
-        "costs": method.schedule.costs,
         **probes.take(problem, method.probe_point(rounds.state)),
-        **{name: value for name, value in optional.items() if value is not None},
         **saved_noise.name_entries(noise),
         **{f"args.{index}": arg for index, arg in enumerate(args) if saves_args},
         **state,
     }
+    arrays = {name: value for name, value in arrays.items() if value is not None}
     unfit = [k for k in ("labels", "items.names") if k in arrays and arrays[k].dtype.hasobject]
     header["objects"] = {name: saved_labels.pack(arrays.pop(name)) for name in unfit}
     # Ranges, costs and sizes are often one number for all of a million items.
@@ -148,10 +146,10 @@ def load(
 ) -> tuple[Settings, Ledger, Lineage]:
     header, arrays = _read(path)
     own, name = Lineage(lineage.changes_in(header, arrays)), header.get("method", "anytime")
-    is_rule = header["allocation"] == "rule"
+    is_rule, kind = header["allocation"] == "rule", header["bounds"]
     for keyword, is_missing, what in [
         ("args", args is None and header["args"] is None, "data other than plain arrays"),
-        ("bounds", bounds is None and header["bounds"] is None, "your own Bounds or optimizer"),
+        ("bounds", bounds is None and kind is None, "your own Bounds or optimizer"),
         ("noise", noise is None and header["noise"] is None, "your own noise model"),
         ("method", method is None and name == OWN, "your own method"),
         ("allocation", is_rule and not callable(allocation), "your own rule"),
@@ -159,19 +157,17 @@ def load(
         if is_missing:
             raise ValueError(f"{path} cannot hold {what}. Give it again: {keyword}=...")
     for keyword, is_other in [
-        ("bounds", bounds is not None and header["bounds"] not in (None, type(bounds).__name__)),
+        ("bounds", bounds is not None and kind not in (None, type(bounds).__name__)),
         ("method", method is not None and name != OWN),
         ("allocation", allocation is not None and not is_rule),
     ]:
         if is_other:
-            raise ValueError(
-                f"{path} holds the {keyword} that it was run with. Leave {keyword}= out."
-            )
+            raise ValueError(f"{path} already holds the study's {keyword}. Leave {keyword}= out.")
     if args is None:
         args = tuple(arrays[f"args.{index}"] for index in range(header["args"]))
     elif header.get("groups"):
         with warnings.catch_warnings(action="ignore"):  # the probes check their order
-            args = by_item("args", args, None, arrays["items.names"])
+            args = by_item("args", args, Rows("the items", arrays["items.names"]), whole=True)
     prior = header.get("groups") and Prior(
         arrays.get("prior.predictions"), arrays["prior.groups"], header["groups"]
     )
@@ -187,7 +183,7 @@ def load(
     settings = Settings(
         f=f,
         args=match_args(args, arrays.get("labels"), header["n"]),
-        bounds=bounds or _BOUNDS[header["bounds"]](**header["bounds_options"]),
+        bounds=bounds or _BOUNDS[kind](**header["bounds_options"]),
         n=header["n"],
         sample=sample,
         labels=arrays.get("labels"),

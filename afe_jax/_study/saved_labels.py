@@ -2,13 +2,10 @@
 
 import pkgutil
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
-
-
-def _fields(*names: str) -> Callable[[Any], list[Any]]:
-    return lambda label: [getattr(label, name) for name in names]
 
 
 def _text(label: Any) -> list[str]:
@@ -16,16 +13,16 @@ def _text(label: Any) -> list[str]:
 
 
 # What builds a label again, and the arguments that it takes. A file can call nothing else.
-_BUILDERS: dict[str, Callable[[Any], list[Any]]] = {
+_BUILDERS: dict[str, Callable[[Any], Any]] = {
     "builtins.bytes.fromhex": lambda label: [label.hex()],
     "datetime.date.fromisoformat": _text,
     "datetime.datetime.fromisoformat": _text,
     "datetime.time.fromisoformat": _text,
-    "datetime.timedelta": _fields("days", "seconds", "microseconds"),
+    "datetime.timedelta": attrgetter("days", "seconds", "microseconds"),
     "decimal.Decimal": _text,
     "fractions.Fraction": _text,
     "numpy.datetime64": _text,
-    "pandas.Interval": _fields("left", "right", "closed"),
+    "pandas.Interval": attrgetter("left", "right", "closed"),
     "pandas.Period": lambda label: [str(label.start_time), label.freqstr],
     "pandas.Timedelta": _text,
     "pandas.Timestamp": _text,

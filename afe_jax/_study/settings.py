@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
+import numpy as np
 
 from afe_jax._inputs import checks, labels
 from afe_jax._inputs.args import explaining, match_args
@@ -11,7 +12,7 @@ from afe_jax._inputs.arms import Names
 from afe_jax._inputs.layout import Layout, check_size
 from afe_jax._inputs.names import in_order
 from afe_jax._inputs.objective import Function, as_args, bind
-from afe_jax._inputs.prior import Prior
+from afe_jax._inputs.prior import Prior, as_prior, by_item
 from afe_jax._inputs.units import Units
 from afe_jax._methods import Options, choose_method
 from afe_jax._numerics.pytree import copy_arrays
@@ -20,7 +21,7 @@ from afe_jax._problem.goal import Goal
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.schedule import Schedule
 from afe_jax.noise import Noise
-from afe_jax.noise.base import as_noise
+from afe_jax.noise.base import as_noise, for_arms
 from afe_jax.oracles.base import Labels, Oracle
 
 
@@ -28,8 +29,7 @@ class _Arms(Oracle):
     """Describes the arms, and is never drawn from."""
 
     def __init__(self, settings: "Settings") -> None:
-        self.n, self.noise = checks.as_count("n", settings.n), settings.noise
-        self._layout = settings.sample
+        self.n, self.noise, self._layout = settings.n, settings.noise, settings.sample
         self._labels = None if settings.labels is None else Labels(settings.labels)
         self._prior = settings.prior
         if settings.sizes is not None:
@@ -63,14 +63,28 @@ class Settings(Options):
         noise, sample = as_noise(self.noise).with_named_columns(self.n, sample)
         return replace(self, args=args, noise=noise, sample=sample)
 
+    def for_items(self, items: object, names: np.ndarray, predictions: Any, groups: Any) -> Self:
+        """With each item an arm, and all that is given by item in the items' order."""
+        sample = as_noise(self.noise).sample_layout(self.sample)
+        predictions, sample = in_order("predictions", predictions, sample)
+        settings = replace(self, sample=sample).with_named_columns()
+        rows = labels.Rows.given_as("the items", items, names)
+        noise = for_arms(settings.noise, self.n, sample, rows)
+        return replace(
+            settings,
+            noise=noise,
+            prior=as_prior(predictions, groups, sample, noise.flat(self.n, sample).limits(), rows),
+            args=by_item("args", settings.args, rows, whole=True),
+            costs=by_item("costs", self.costs, rows),
+            allocation=by_item("allocation", self.allocation, rows),
+        )
+
     def bound(self, sizes: object = None) -> Self:
         """With f traced, and `args` as arrays that the user's later changes do not reach."""
-        n = checks.as_count("n", self.n)
-        checks.require_x64()
-        check_size(n, self.sample)
-        args = copy_arrays(as_args(match_args(self.args, self.labels, n, sizes)))
-        with explaining(args, self.labels, n):
-            return replace(self, f=bind(self.f, n, args, self.sample), args=args)
+        check_size(self.n, self.sample)
+        args = copy_arrays(as_args(match_args(self.args, self.labels, self.n, sizes)))
+        with explaining(args, self.labels, self.n):
+            return replace(self, f=bind(self.f, self.n, args, self.sample), args=args)
 
     def posed(self) -> tuple[Problem, Goal, Schedule]:
         return self.pose(self.f, _Arms(self), True, False, self.units)

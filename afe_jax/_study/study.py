@@ -1,13 +1,13 @@
 """Ask and tell, for samples that are taken elsewhere."""
 
 import contextlib
-import functools
+import copy
 import operator
 import os
 import threading
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import fields, replace
-from typing import Any, Concatenate, NoReturn, ParamSpec, Self, TypeVar
+from typing import Any, NoReturn, Self
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from afe_jax._inputs import checks, columns, keys
 from afe_jax._inputs.arms import arm_at, as_arms
 from afe_jax._inputs.names import in_order
 from afe_jax._inputs.objective import Function
+from afe_jax._inputs.prior import name_items
 from afe_jax._inputs.rows import group_rows, name_rows
 from afe_jax._methods import Options
 from afe_jax._numerics.samplers.streams import salted
@@ -24,7 +25,6 @@ from afe_jax._run import repeats, summaries
 from afe_jax._run.played import unplanned_rounds
 from afe_jax._run.summaries import Piece, size_of
 from afe_jax._study import file
-from afe_jax._study import metric as metrics
 from afe_jax._study.items import Items
 from afe_jax._study.ledger import Ledger
 from afe_jax._study.lineage import Lineage
@@ -35,21 +35,7 @@ from afe_jax.bounds import Bounds
 from afe_jax.noise import Noise
 from afe_jax.result import Result, Status, warn_on_fault
 
-P = ParamSpec("P")
-T = TypeVar("T")
-
 _GOALS = {"seed", *(field.name for field in fields(Options))}
-
-
-def _locked(method: Callable[Concatenate["Study", P], T]) -> Callable[Concatenate["Study", P], T]:
-    """Threads take turns, so that none writes over what another told."""
-
-    @functools.wraps(method)
-    def call(self: "Study", /, *args: P.args, **keywords: P.kwargs) -> T:
-        with self._lock:
-            return method(self, *args, **keywords)
-
-    return call
 
 
 class Study:
@@ -184,10 +170,10 @@ class Study:
         True
         """
         _check_keywords("from_metric", goal)
-        names, study = metrics.name_items(items), cls.__new__(cls)
+        names, study = name_items(items), cls.__new__(cls)
         sample = columns.as_example("like", like)
         settings = Settings(metric, names.size, sample, noise, sizes=1, side=side, **goal)
-        settings = metrics.for_items(settings, items, names, predictions, groups)
+        settings = settings.for_items(items, names, predictions, groups)
         study._begin(settings, names, np.arange(names.size))
         return study
 
@@ -202,10 +188,10 @@ class Study:
         return self._current().shown.result()
 
     @property
-    @_locked
     def reserve(self) -> np.ndarray:
         """Each arm's samples that were told beyond what was owed. Later rounds use them first."""
-        return self._current().reserve.counts(self._problem.n)
+        with self._lock:
+            return self._current().reserve.counts(self._problem.n)
 
     @property
     def labels(self) -> np.ndarray:
@@ -222,13 +208,12 @@ class Study:
             raise ValueError("This study's arms have no sizes. Give sizes=, or use from_rows.")
         return np.asarray(sizes / sizes.sum())
 
-    @_locked
     def ask(self) -> np.ndarray:
         """The samples of each arm still owed this round; zeros once the study is done."""
-        self._ledger = self._current()._replace(was_asked=True)
-        return self._ledger.owed
+        with self._lock:
+            self._ledger = self._current()._replace(was_asked=True)
+            return self._ledger.owed
 
-    @_locked
     def tell(self, arm: Any, samples: object) -> None:
         """Add samples of one arm. What is not owed goes to the reserve, as earlier data does.
 
@@ -236,7 +221,7 @@ class Study:
         """
         arm = self._as_arm(arm)
         columns.refuse_tally(name := f"The samples of arm {arm}", samples, self._problem.sample)
-        with self._by_name(name, samples) as samples:
+        with self._telling(name, samples) as samples:
             if not len(samples := summaries.as_samples(self._problem, arm, samples)):
                 return
             summaries.check_samples(self._problem, arm, samples)
@@ -250,7 +235,6 @@ class Study:
             if digest is not None:
                 self._ledger.reserve.digests.add(digest)
 
-    @_locked
     def tell_summary(self, arm: Any, count: int, mean: object, variance: object = None) -> None:
         """Add `count` samples by their mean and their sample variance (ddof=1).
 
@@ -268,17 +252,16 @@ class Study:
         if isinstance(count, float) and count % 1 == 0:  # as in a row of a pandas table
             count = int(count)
         if count := checks.as_count(f"The count of arm {arm}", count, least=0):
-            with self._by_name(f"The summary of arm {arm}", (mean, variance), n=0) as summary:
+            with self._telling(f"The summary of arm {arm}", (mean, variance), n=0) as summary:
                 self._add(arm, summaries.from_summary(self._problem, arm, count, *summary))
 
-    @_locked
     def ask_rows(self) -> np.ndarray:
         """The items to measure now: index labels if `arms` was a pandas column, else positions."""
-        names = self._ledger.tracked.names
-        self._ledger, rows = self._current().asking()
-        return names[rows]
+        with self._lock:
+            names = self._ledger.tracked.names
+            self._ledger, rows = self._current().asking()
+            return names[rows]
 
-    @_locked
     def tell_rows(self, rows: object, values: object, *, earlier: bool = False) -> None:
         """Add the values of items that were asked for, in any order and any number of pieces.
 
@@ -288,25 +271,23 @@ class Study:
         With `earlier=True`, add items that were measured without being asked for, such as a pilot.
         For `from_rows` they must have been picked at random within each arm.
         """
-        with self._by_name("values", values) as values:
+        with self._telling("values", values) as values:
             ledger, (places, samples) = self._ledger, self._read_rows(rows, values)
             is_new = ledger.tracked.are_new(places, samples, ledger.rounds.keeps_samples)
             self._ledger = ledger.with_rows(places[is_new], samples[is_new], bool(earlier))
-        if is_new.any():
-            self._lineage.count_change()
+            if is_new.any():
+                self._lineage.count_change()
 
-    @_locked
     def correct_rows(self, rows: object, values: object) -> None:
         """Change values that were told wrongly, and play the recorded draws again.
 
         Correct every error that you find, whichever way it moves the result.
         """
-        with self._by_name("values", values) as values:
+        with self._telling("values", values) as values:
             ledger = self._ledger.corrected(*self._read_rows(rows, values))
-        self._lineage.count_change()
-        self._move_to(ledger)
+            self._lineage.count_change()
+            self._move_to(ledger)
 
-    @_locked
     def close_round(self, *, give_up: object = None) -> None:
         """Update the interval with the samples that have come, without waiting for the rest.
 
@@ -316,15 +297,15 @@ class Study:
         Whether a sample arrives must not depend on its own value, except in `from_metric`, which
         takes an item that never comes at its worst.
         """
-        closed_before = self._ledger.rounds.state.progress.rounds
-        if isinstance(give_up, bool):
-            raise TypeError("give_up takes rows. For all that are owed, pass study.ask_rows().")
-        if give_up is not None:
-            self._ledger = self._ledger.giving_up(self._ledger.tracked.find(give_up))
-        if self._current().rounds.state.progress.rounds == closed_before:
-            self._move_to(self._ledger.cut_short())
+        with self._lock:
+            closed_before = self._ledger.rounds.state.progress.rounds
+            if isinstance(give_up, bool):
+                raise TypeError("give_up takes rows. For all that are owed, pass study.ask_rows().")
+            if give_up is not None:
+                self._ledger = self._ledger.giving_up(self._ledger.tracked.find(give_up))
+            if self._current().rounds.state.progress.rounds == closed_before:
+                self._move_to(self._ledger.cut_short())
 
-    @_locked
     def refine(
         self,
         epsilon: object = ...,
@@ -339,21 +320,22 @@ class Study:
         What you leave out stays as it is, and None removes it. With no arguments, it goes on after
         a stop for `UNBOUNDED` or `NO_VARIATION`.
         """
-        ledger = self._current()
-        rounds = ledger.rounds.refined(
-            epsilon=epsilon, rtol=rtol, tau=tau, max_pulls=max_pulls, max_cost=max_cost
-        )
-        was_asked = ledger.was_asked and ledger.rounds.running
-        self._move_to(ledger._replace(rounds=rounds, was_asked=was_asked))
+        with self._lock:
+            ledger = self._current()
+            rounds = ledger.rounds.refined(
+                epsilon=epsilon, rtol=rtol, tau=tau, max_pulls=max_pulls, max_cost=max_cost
+            )
+            was_asked = ledger.was_asked and ledger.rounds.running
+            self._move_to(ledger._replace(rounds=rounds, was_asked=was_asked))
 
-    @_locked
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the study, open round and all. A crash leaves the old file or the new one.
 
         If the file holds samples that this study lacks, as when someone else has saved to it, this
         raises `FileExistsError`. With `overwrite=True` it discards them.
         """
-        file.save(path, self._settings, self._ledger, self._lineage, bool(overwrite))
+        with self._lock:
+            file.save(path, self._settings, self._ledger, self._lineage, bool(overwrite))
 
     @classmethod
     def load(
@@ -379,16 +361,14 @@ class Study:
         study._settings, study._ledger, study._lineage = loaded
         return study
 
-    @_locked
     def __repr__(self) -> str:
-        return describe(self._current())
+        with self._lock:
+            return describe(self._current())
 
     def __copy__(self) -> Self:
         study, ledger = object.__new__(type(self)), self._ledger
-        fresh = {arm: list(pieces) for arm, pieces in ledger.reserve.fresh.items()}
-        reserve = ledger.reserve._replace(fresh=fresh, digests=set(ledger.reserve.digests))
-        vars(study).update(vars(self), _ledger=ledger._replace(reserve=reserve))
-        study._lineage = Lineage(self._lineage.changes)
+        ledger = ledger._replace(reserve=copy.deepcopy(ledger.reserve))
+        vars(study).update(vars(self), _ledger=ledger, _lineage=Lineage(self._lineage.changes))
         return study
 
     def __reduce__(self) -> NoReturn:
@@ -409,7 +389,8 @@ class Study:
                 "A threshold test cannot plan its rounds ahead. Leave target_rounds out; a large "
                 "min_batch also makes the rounds fewer."
             )
-        self._lock, self._lineage = threading.RLock(), Lineage()
+        self._lock = threading.RLock()  # so that no thread writes over what another told
+        self._lineage = Lineage()
         # A file holds the seed as it is used, so a study that began with no salt keeps its order.
         seed = salted(checks.as_count("seed", settings.seed, least=0))
         sizes = settings.sizes if np.shape(settings.sizes) == (settings.n,) else None
@@ -422,12 +403,13 @@ class Study:
         self._move_to(ledger)
 
     @contextlib.contextmanager
-    def _by_name(self, name: str, told: object, n: int | None = None) -> Iterator[Any]:
-        """`told` with its columns in order. A first frame fixes their names, if it is taken."""
-        told, sample = in_order(name, told, self._settings.sample, n)
-        yield told
-        if sample is not self._settings.sample:
-            self._settings = replace(self._settings, sample=sample)
+    def _telling(self, name: str, told: object, n: int | None = None) -> Iterator[Any]:
+        """Holds the lock, and gives `told` with its columns in order."""
+        with self._lock:
+            told, sample = in_order(name, told, self._settings.sample, n)
+            yield told
+            if sample is not self._settings.sample:  # a first frame was taken, and fixes the names
+                self._settings = replace(self._settings, sample=sample)
 
     def _read_rows(self, rows: object, values: object) -> tuple[np.ndarray, np.ndarray]:
         items, problem = self._ledger.tracked, self._problem
@@ -445,10 +427,9 @@ class Study:
                 "earlier=True for rows that it did not ask for."
             )
         try:
-            index = operator.index(arm)
+            index = -1 if isinstance(arm, bool) else operator.index(arm)
         except TypeError:
             index = -1
-        index = -1 if isinstance(arm, bool) else index
         if names is not None and (index < 0 or labels.dtype.kind in "biuf"):  # else a position
             index = int(keys.find(labels, keys.as_keys([arm]))[0])
         if not 0 <= index < n:
@@ -469,12 +450,12 @@ class Study:
         self._lineage.count_change()
         ledger.reserve.add(int(arm), piece)
 
-    @_locked
     def _current(self) -> Ledger:
-        before, self._ledger = self._ledger, self._ledger.settled()
-        if self._ledger.rounds is not before.rounds:
-            self._move_to(self._ledger)
-        return self._ledger
+        with self._lock:
+            before, self._ledger = self._ledger, self._ledger.settled()
+            if self._ledger.rounds is not before.rounds:
+                self._move_to(self._ledger)
+            return self._ledger
 
     def _move_to(self, ledger: Ledger) -> None:
         self._ledger = ledger

@@ -7,7 +7,7 @@ import numpy as np
 
 from afe_jax._inputs import checks
 from afe_jax._inputs.layout import Layout
-from afe_jax._inputs.names import match_values, warn_if_plain
+from afe_jax._inputs.names import match_values
 from afe_jax._numerics.arrays import Array, Flag, Numeric, outer, over_values, quadratic_form, times
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.pytree import Static, updated
@@ -73,9 +73,8 @@ class SubGaussian(KnownScale):
                 f"shape {self.covariance.shape}. For samples of one number, give scale."
             )
         given = vars(self).get("_given", Static({})).value.get("covariance", self.covariance)
-        if np.ndim(given) == 2:  # a model that was shaped before has an axis for the arms
-            warn_if_plain("covariance", given, sample.names, sample.was_sorted)
-        covariance = as_covariance(match_values("covariance", given, sample.names))
+        is_sorted = sample.was_sorted or np.ndim(given) > 2  # as it is once it has been shaped
+        covariance = as_covariance(match_values("covariance", given, sample.names, is_sorted))
         covariance = np.zeros(shape) + covariance.reshape(-1, *shape[1:])
         scale = sample.unflatten(covariance.diagonal(axis1=1, axis2=2) ** 0.5)
         shaped = updated(self, covariance=covariance, scale=scale)

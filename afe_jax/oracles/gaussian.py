@@ -43,10 +43,8 @@ class Gaussian(Oracle):
         if covariance is not None:
             if not (isinstance(scale, int | float) and scale == 1):
                 raise ValueError("Give scale or covariance, and leave out the other.")
-            names.warn_if_plain(
-                "covariance", covariance, self._layout.names, columns.is_sorted(means)
-            )
-            covariance = names.match_values("covariance", covariance, self._layout.names)
+            is_sorted = columns.is_sorted(means)
+            covariance = names.match_values("covariance", covariance, self._layout.names, is_sorted)
         known = SubGaussian(scale, covariance=covariance)
         known = known.shaped(self.n, self._layout, self.arm_labels())
         self.scale = known.scale

@@ -1,7 +1,5 @@
 """Items whose values are known, each an arm of its own."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,6 @@ from afe_jax._inputs import checks, columns, labels
 from afe_jax._inputs.prior import as_prior, check_count
 from afe_jax._inputs.rows import name_rows
 from afe_jax._numerics.arrays import Array
-from afe_jax._numerics.pytree import is_numeric_list
 from afe_jax.noise.base import Noise
 from afe_jax.oracles.base import Labels
 from afe_jax.oracles.population import Population
@@ -46,12 +43,8 @@ class Items(Population):
         self._fill(values, first, names, np.arange(count), np.ones(count, int), noise)
         self._labels = Labels(names) if labels.index_of(first) is not None else None
         layout, rows = self.sample_layout(), labels.Rows.beside("the items", first)
-        match = partial(labels.match, "predictions", labels=rows, whole=not layout.is_scalar)
-        is_column = (lambda _: True) if layout.is_scalar else is_numeric_list
-        predictions = jax.tree.map(match, predictions, is_leaf=is_column)
-        groups = labels.match("groups", groups, rows)
         limits = self.noise.flat(count, layout).limits()
-        self._prior = as_prior(predictions, groups, layout, limits, names)
+        self._prior = as_prior(predictions, groups, layout, limits, rows)
 
     def _in_order(self, seeds: Array, arm: Array, place: Array) -> Array:
         return jnp.asarray(self._values)[arm + 0 * place] * self._gain

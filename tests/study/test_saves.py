@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 
 import afe_jax as afe
+from afe_jax._inputs.labels import Rows
 from afe_jax._inputs.layout import Layout
 from afe_jax._inputs.prior import as_prior
 from afe_jax._run import files
@@ -197,7 +198,7 @@ def test_a_model_of_ones_own_is_known_by_its_parameters(path):
 def test_there_are_no_more_groups_than_items():
     scores, sample = np.random.default_rng(0).random((320, 2)), Layout.of(np.zeros(2))
     limits, names = (np.zeros((320, 2)), np.ones((320, 2))), np.arange(320)
-    prior = as_prior(scores, names % 100, sample, limits, names)
+    prior = as_prior(scores, names % 100, sample, limits, Rows("the items", names))
     assert prior.groups.max() < prior.group_count <= 320
     assert pd.Series(names % 100).groupby(prior.groups).nunique().max() == 1
 
