@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import afe_jax as afe
-from afe_jax.oracles import Bernoulli, Gaussian
+from afe_jax.oracles import Bernoulli, Gaussian, Population
 from tests.support import KEY
 
 COINS = Bernoulli([0.5, 0.1])
@@ -52,7 +52,7 @@ def test_entry_points(entry_point, change, error, message):
 
 @pytest.mark.parametrize("entry_point", ENTRY_POINTS[2:])
 def test_the_papers_algorithms_refuse_several_outputs_or_values(entry_point):
-    for f, oracle in ((lambda mu: mu, COINS), (jnp.sum, Gaussian(np.ones((2, 2))))):
+    for f, oracle in ((lambda mu: mu, COINS), (jnp.sum, Population(np.eye(2), [0, 1]))):
         with pytest.raises(ValueError, match=r"real scalar.*Use afe\.estimate"):
             entry_point(f, oracle, key=KEY, epsilon=0.1)
 
