@@ -15,6 +15,7 @@ from afe_jax.oracles import Bernoulli, Gaussian, Items, Population
 from tests.problem.test_remedies import (
     ARMS,
     FRAME,
+    LONG_IDS,
     PAIR,
     SCORES,
     UNIT,
@@ -62,6 +63,11 @@ def correlated(means, covariance):
 
 def each_output(epsilon):
     return afe.theory.lower_bound(lambda mu: mu, RATES, 1, epsilon) > 0
+
+
+def summarized(**options):
+    (made := study(method=Fixed(), **options)).tell_summary(0, 9, PAIR)
+    return made.result.total_pulls == 9
 
 
 def twins(arms):
@@ -180,6 +186,12 @@ VALUES = [
         {"predictions": np.asarray(jax.nn.sigmoid(logits))},
     ),
     case(items, {"predictions": SCORES + 0.2}, "clip", {"predictions": (SCORES + 0.2).clip(0, 1)}),
+    case(items, {"items": [2**70, *range(7)]}, "as strings", {"items": [f"{2**70}", *"0123456"]}),
+    case(items, {"items": 1.0 * LONG_IDS}, "or as text", {"items": LONG_IDS.astype(str)}),
+    case(
+        table, {"values": np.ones((8, 300))}, "combine them", {"values": np.ones((8, 300)).sum(1)}
+    ),
+    case(summarized, {}, "describe one with like=", {"like": PAIR}),
     case(items, {"items": 0}, "no items. Check what", {"items": 8}),
     case(items, {"items": "id"}, "a frame, a column or an index", {"items": FRAME.index}),
 ]
@@ -258,8 +270,24 @@ def test_the_advice_for_a_sheet_works():
     refused("Give one for each", made.tell_rows, rows, values[:1])
     made.tell_rows(rows[:1], values[:1])
     refused("Leave those rows out", made.tell_rows, rows, [0, 0])
+    refused("Give them to tell_rows", made.correct_rows, rows[1:], [0])
     made.tell_rows(rows[1:], [0])
     assert made.result.total_pulls == 2
+
+
+@pytest.mark.end_to_end
+def test_the_second_choices_work(tmp_path):
+    made = study(method="betting")
+    refused("Give them to tell", made.tell_summary, 0, 2, 0.5)
+    made.tell(0, [0, 1])
+    assert made.result.total_pulls + made.reserve.sum() == 2
+
+    made.save(path := tmp_path / "run.npz")
+    refused("start a new study", afe.Study.load, path, jnp.sum, noise=Bounded(0, 2))
+    assert study(method="betting", noise=Bounded(0, 2)).ask().any()
+
+    refused("a large min_batch", study, tau=1, target_rounds=3)
+    assert study(tau=1, min_batch=900).ask().sum() >= 900
 
 
 def test_a_study_that_keeps_sums_is_corrected_by_a_new_one_with_its_seed():

@@ -103,7 +103,7 @@ def test_population_takes_any_column(arms, labels):
         (pd.Series([1, 2, None], dtype="Int64"), [0, 0, 1], "values is missing in 1.*row 2"),
         ([1, 2, 3], ["a", np.nan, "b"], "arms is missing in 1.*row 1"),
         ([1, 2, 3], pd.Categorical([None, "a", "a"]), "arms is missing in 1.*row 0"),
-        ([1, np.inf], [0, 0], "1 infinite"),
+        ([1, np.inf], [0, 0], "infinite in 1"),
         ([1, 2], [0], "one label per value"),
         ([], [], "one column"),
     ],
