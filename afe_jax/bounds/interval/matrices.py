@@ -24,10 +24,6 @@ def _times(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-def _size(x: Range) -> Array:
-    return jnp.maximum(jnp.abs(x.lo), jnp.abs(x.hi))
-
-
 def _times_at_most(a: Array, b: Array) -> Array:
     """An upper bound on the product of two nonnegative matrices."""
     return _times(a, b) * (1 + (a.shape[-1] + 8) * ia.EPSILON) + _FLOOR
@@ -59,9 +55,9 @@ def solve(a: Range, b: Range) -> Range:
     inverse = jnp.linalg.inv(ia.centre(a))
     guess = ia.point(_times(inverse, ia.centre(b)))
     step = product(ia.point(inverse), ia.subtract(b, product(a, guess)))
-    leak = _size(ia.subtract(ia.point(identity), product(ia.point(inverse), a)))
+    leak = ia.magnitude(ia.subtract(ia.point(identity), product(ia.point(inverse), a))).hi
 
-    gain, first = jnp.abs(jnp.linalg.inv(identity - leak)), _size(step)
+    gain, first = jnp.abs(jnp.linalg.inv(identity - leak)), ia.magnitude(step).hi
     bound = _times(gain, first)
     bound += _times(gain, 1e-6 * bound + 1e-12 * bound.max(-2, keepdims=True) + 1e3 * _FLOOR)
     rest = _times_at_most(leak, bound)
@@ -92,7 +88,7 @@ def _at_point(a: Array) -> tuple[Array, Range]:
     )
     left, right = jnp.tril(left, -1) + identity, jnp.triu(right)
     near_identity = product(product(ia.point(left), ia.point(a)), ia.point(right))
-    off = _size(ia.subtract(near_identity, ia.point(identity)))
+    off = ia.magnitude(ia.subtract(near_identity, ia.point(identity))).hi
 
     # F's eigenvalues are within `spread` of 0, whatever the scale of each row.
     scale = jnp.abs(a).max(-1, keepdims=True)

@@ -91,19 +91,8 @@ xlogy = _elementwise(
     lambda change, _, x, y: change * lax.log(y),
     lambda change, _, x, y: change * (x / y),
 )
-angle = _elementwise(
-    "angle",
-    lax.atan2,
-    lambda change, _, y, x: change * (x / (x * x + y * y)),
-    lambda change, _, y, x: change * (-y / (x * x + y * y)),
-)
 ndtri = _define(
     "ndtri",
     special.ndtri,
     lambda change, z, _: change * (math.sqrt(math.tau) * lax.exp(z * z / 2)),
-)
-erfinv = _define(
-    "erfinv",
-    lax.erf_inv,
-    lambda change, z, _: change * (math.sqrt(math.pi) / 2 * lax.exp(z * z)),
 )

@@ -39,22 +39,23 @@ def _one_minus_square(x: Range) -> Range:
     return ia.keep_sign(ia.subtract(ia.point(1.0), ia.power(x, 2)), True)
 
 
-def _increasing_rule(
+def _monotone_rule(
     name: str,
     function: Callable[[Array], Array],
-    slope: Callable[[Range], Range],
+    steepness: Callable[[Range], Range],
     root: float | None = 0.0,
     domain: Callable[[Range], Array] | None = None,
     image: tuple[float, float] | None = None,
+    falls: bool = False,
 ) -> None:
     @elementwise(name)
-    def increasing_rule(_: Step, x: Range) -> Elementwise:
-        value = ia.increasing(function, x, root)
+    def monotone_rule(_: Step, x: Range) -> Elementwise:
+        value = ia.increasing(function, Range(x.hi, x.lo) if falls else x, root)
         if image is not None:
             value = ia.clip(value, *image)
         if domain is not None:
             value = ia.defined_where(domain(x), value)
-        return value, lambda: slope(x)
+        return value, lambda: ia.negate(steepness(x)) if falls else steepness(x)
 
 
 def _asin_slope(x: Range) -> Range:
@@ -65,49 +66,39 @@ def _within_one(x: Range) -> Array:
     return (x.lo >= -1) & (x.hi <= 1)
 
 
-_increasing_rule("exp", lax.exp, _exp, root=None, image=(0, INF))
-_increasing_rule("expm1", lax.expm1, _exp, image=(-1, INF))
-_increasing_rule("log", lax.log, ia.reciprocal, root=1, domain=lambda x: x.lo > 0)
-_increasing_rule(
+_monotone_rule("exp", lax.exp, _exp, root=None, image=(0, INF))
+_monotone_rule("expm1", lax.expm1, _exp, image=(-1, INF))
+_monotone_rule("log", lax.log, ia.reciprocal, root=1, domain=lambda x: x.lo > 0)
+_monotone_rule(
     "log1p",
     lax.log1p,
     lambda x: ia.reciprocal(ia.add(ia.point(1.0), x)),
     domain=lambda x: x.lo > -1,
 )
-_increasing_rule("logistic", lax.logistic, partial(ia.bell, _logistic_slope), None, image=(0, 1))
-_increasing_rule("erf", lax.erf, _erf_slope, image=(-1, 1))
-_increasing_rule("sinh", lax.sinh, _cosh)
-_increasing_rule(
+_monotone_rule("logistic", lax.logistic, partial(ia.bell, _logistic_slope), None, image=(0, 1))
+_monotone_rule("erf", lax.erf, _erf_slope, image=(-1, 1))
+_monotone_rule("sinh", lax.sinh, _cosh)
+_monotone_rule(
     "tanh", lax.tanh, partial(ia.bell, lambda t: 4 * _logistic_slope(2 * t)), image=(-1, 1)
 )
-_increasing_rule("atan", lax.atan, partial(ia.bell, lambda t: 1 / (1 + t * t)))
-_increasing_rule("asin", lax.asin, _asin_slope, domain=_within_one)
-_increasing_rule("asinh", lax.asinh, partial(ia.bell, lambda t: 1 / jnp.hypot(1.0, t)))
-_increasing_rule(
+_monotone_rule("atan", lax.atan, partial(ia.bell, lambda t: 1 / (1 + t * t)))
+_monotone_rule("asin", lax.asin, _asin_slope, domain=_within_one)
+_monotone_rule("asinh", lax.asinh, partial(ia.bell, lambda t: 1 / jnp.hypot(1.0, t)))
+_monotone_rule(
     "acosh",
     lax.acosh,
     lambda x: ia.bell(lambda t: lax.rsqrt(t - 1) * lax.rsqrt(t + 1), x),
     root=1,
     domain=lambda x: x.lo >= 1,
 )
-_increasing_rule(
+_monotone_rule(
     "atanh",
     lax.atanh,
     lambda x: ia.bell(lambda t: 1 / t, _one_minus_square(x)),
     domain=lambda x: (x.lo > -1) & (x.hi < 1),
 )
-
-
-@elementwise("acos")
-def _acos(_: Step, x: Range) -> Elementwise:
-    value = ia.keep_sign(ia.outward(lax.acos(x.hi), lax.acos(x.lo), ia.LIBRARY_ERROR), True)
-    return ia.defined_where(_within_one(x), value), lambda: ia.negate(_asin_slope(x))
-
-
-@elementwise("erfc")
-def _erfc(_: Step, x: Range) -> Elementwise:
-    value = ia.outward(lax.erfc(x.hi), lax.erfc(x.lo), ia.LIBRARY_ERROR)
-    return ia.clip(value, 0, 2), lambda: ia.negate(_erf_slope(x))
+_monotone_rule("acos", lax.acos, _asin_slope, None, _within_one, image=(0, INF), falls=True)
+_monotone_rule("erfc", lax.erfc, _erf_slope, None, image=(0, 2), falls=True)
 
 
 def _may_hold(x: Range, phase: float, period: float) -> Array:

@@ -14,11 +14,9 @@ from afe_jax.bounds.interval.errors import UnsupportedPrimitiveError
 from afe_jax.bounds.interval.rules.table import Formula, rewrite
 
 FORMULAS: dict[str, Formula] = {
-    "atan2": primitives.angle,
     "clamp": lambda least, x, most: lax.min(lax.max(x, least), most),
     "copy": lambda x: x,
     "device_put": lambda *xs: xs,
-    "erf_inv": primitives.erfinv,
     "exp2": lambda x: lax.pow(2.0, x),
     "fma": lambda x, y, z: x * y + z,
     "fmuladd": lambda x, y, z: x * y + z,

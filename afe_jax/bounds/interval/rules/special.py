@@ -67,7 +67,7 @@ def _ndtri(_: Step, p: Range) -> Elementwise:
     return z, lambda: _gaussian_growth(z, 0.5, math.sqrt(math.tau))
 
 
-@elementwise("afe_erfinv")
+@elementwise("erf_inv")
 def _erfinv(_: Step, x: Range) -> Elementwise:
     def accurate(t: Array) -> Array:  # XLA's own loses digits near ±1.
         tail = -jnp.sign(t) * math.sqrt(0.5) * ndtri((1 - jnp.abs(t)) / 2)
@@ -77,14 +77,13 @@ def _erfinv(_: Step, x: Range) -> Elementwise:
     return z, lambda: _gaussian_growth(z, 1.0, math.sqrt(math.pi) / 2)
 
 
-@elementwise("afe_angle")
+@elementwise("atan2")
 def _angle(_: Step, y: Range, x: Range) -> Elementwise:
     """Off the negative axis, where it jumps, a box is seen between two of its corners."""
     image = ia.spanning([lax.atan2(a, b) for a in y for b in x])
 
     def over_square(top: Range) -> Range:
-        inverse = ia.reciprocal(ia.add(ia.power(x, 2), ia.power(y, 2)))
-        return ia.multiply(top, inverse)
+        return ia.multiply(top, ia.reciprocal(ia.add(ia.power(x, 2), ia.power(y, 2))))
 
     value = ia.defined_where((x.lo > 0) | ~ia.holds_zero(y), image)
     return value, lambda: over_square(x), lambda: over_square(ia.negate(y))
