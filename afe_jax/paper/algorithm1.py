@@ -1,6 +1,7 @@
 """Algorithm 1: adaptive function approximation. The line numbers are those of its listing."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import chex
 import jax
@@ -12,7 +13,7 @@ from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.moments import Moments
 from afe_jax._run.run import run
 from afe_jax.bounds import Bounds
-from afe_jax.noise import Bounded
+from afe_jax.noise import Bounded, SubGaussian
 from afe_jax.oracles import Oracle
 from afe_jax.paper._gradient_box import bound_gradient, worst_variance
 from afe_jax.paper._listing import UNIFORM, Listing, State, as_problem
@@ -26,7 +27,7 @@ class Algorithm1(Listing):
     @property
     def scale(self) -> Array:
         noise = self.problem.noise
-        return noise.span / 2 if isinstance(noise, Bounded) else noise.scale
+        return noise.scale if isinstance(noise, SubGaussian) else cast(Bounded, noise).span / 2
 
     @property
     def curvature(self) -> Array:
