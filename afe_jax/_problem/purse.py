@@ -27,8 +27,8 @@ class Purse(Node):
         return self.limit + self.credit - (self.costs * pulls).sum()
 
     def buys(self, pulls: Array, mix: Array) -> Array:
-        """The further samples, if the arms get them in these proportions."""
-        return jnp.floor(self.left(pulls).clip(0) * mix.sum() / (self.costs * mix).sum())
+        """The further samples, if the arms get them in these proportions; NaN if all are 0."""
+        return jnp.floor(jnp.divide(self.left(pulls).clip(0) * mix.sum(), (self.costs * mix).sum()))
 
     def dearest(self, is_open: Array) -> Array:
         return (self.costs * is_open).max()
