@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import shutil
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +10,14 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from matplotlib.figure import Figure
 
 import afe_jax as afe
 from afe_jax._inputs import prior
-from afe_jax.noise import Bounded, Categorical, Unknown
-from afe_jax.oracles import Bernoulli, Callback, Gaussian, Population
+from afe_jax.noise import Bounded, Categorical, FiniteVariance, Unknown
+from afe_jax.oracles import Batch, Bernoulli, Callback, Gaussian, Population
 from tests.support import KEY
-from tests.test_own_method import COINS, Delta
+from tests.test_own_method import COINS, Delta, with_step
 
 UNIT, SCORES, ARMS = Bounded(0, 1), np.linspace(0.1, 0.9, 8), list("abababab")
 PASSED, FRAME = SCORES > 0.3, pd.DataFrame({"x": SCORES, "y": SCORES**2})
@@ -59,13 +61,31 @@ def told(samples, arm=0, **options):
     return made.result.total_pulls
 
 
-def summary(variance=None, **options):
-    (made := study(**options)).tell_summary(0, 9, 0.5, variance)
+def summary(variance=None, mean=0.5, **options):
+    (made := study(**options)).tell_summary(0, 9, mean, variance)
     return made.result.total_pulls + made.reserve.sum() == 9
 
 
 def figures(f=jnp.sum, count=(30, 9), mean=(0.5, 0.5), **options):
-    return afe.analyze_summary(f, list(count), list(mean), UNIT, **options).ok
+    return afe.analyze_summary(f, count, mean, UNIT, **options).ok
+
+
+def in_hand(values, noise=None):
+    return afe.analyze(lambda p: p.ravel()[0], values, ARMS, noise, guarantee="normal").ok
+
+
+def run(call=afe.estimate, f=jnp.sum, oracle=COINS, **options):
+    return call(f, oracle, **{"key": KEY, "max_pulls": 150, "method": Delta()} | options).ok
+
+
+class Constant(afe.oracles.Oracle):
+    n, noise = 3, UNIT
+
+    def __init__(self, **fields):
+        self.fields = {"mean": np.ones(3), "sum_squares": np.zeros(3)} | fields
+
+    def draw(self, key, counts):
+        return Batch(**self.fields)
 
 
 def under_jit(noise=UNIT, **options):
@@ -263,8 +283,88 @@ ITEMS = [
     case(items, {"guarantee": "bootstrap"}, "each item is an arm", {"guarantee": "normal"}, False),
 ]
 
+OWN, WORDS = {"method": Delta()}, np.where(PASSED, "pass", "fail")
+FIGURES = [
+    case(told, {"samples": [0.5, np.nan]}, "Measure it again", {"samples": [0.5, 0.4]}),
+    case(summary, OWN | {"variance": 0.4}, "standard deviation", {"variance": 0.16}),
+    case(summary, OWN | {"variance": 0.4}, "a wider", {"noise": Bounded(0, 2)}),
+    case(summary, OWN | {"variance": 1e290, "noise": Unknown()}, "larger unit", {"variance": 1}),
+    case(summary, {"like": PAIR, "mean": np.ones((2, 2))}, "like one", {"mean": PAIR}),
+    case(in_hand, {"values": WORDS}, "list them", {"noise": Categorical(["pass", "fail"])}, False),
+    *(
+        case(figures, {"guarantee": "normal", name: wrong}, message, {name: mended}, False)
+        for name, wrong, message, mended in [
+            ("count", [0, 0], "at least one", [30, 9]),
+            ("count", [30, 0], "Take some samples", [30, 9]),
+            ("variance", [0.1], r"Give it shape \(2,\)", [0.1, 0.1]),
+        ]
+    ),
+]
+RUNS = [
+    case(run, {"call": afe.threshold, "tau": None}, "must be the number", {"tau": 1}),
+    case(run, {"oracle": [0.5] * 3}, "such as afe.oracles.Gaussian", {"oracle": Gaussian([1.0])}),
+    case(run, {"method": Delta}, r"MyMethod\(\)", OWN),
+    case(run, {"oracle": Constant(sum_squares=None)}, "needs sum_squares", {"oracle": Constant()}),
+    case(
+        run,
+        {"oracle": Constant(minimum=np.ones((3, 2)))},
+        r"shape \(3,\)",
+        {"oracle": Constant(minimum=np.ones(3))},
+    ),
+    case(own, {"bounds": afe.bounds.Interval}, "an instance", {"bounds": afe.bounds.Interval()}),
+    case(own, {"epsilon": None}, "epsilon .absolute", {"epsilon": 0.1}),
+    case(own, {"epsilon": None}, "rtol .relative", {"rtol": 0.1}),
+    case(own, {"epsilon": None}, "max_cost .a budget", {"max_cost": 150}),
+    case(own, {"tau": 1, "rtol": 0.1}, "that distance as epsilon", {"rtol": None}),
+    case(own, {"noise": Unknown(), "guarantee": "proved"}, "Finite", {"noise": FiniteVariance(1)}),
+    case(
+        counts,
+        {"like": PAIR, "allocation": lambda *_: 1},
+        "leave it out",
+        {"allocation": "adaptive"},
+        False,
+    ),
+    case(own, {"method": with_step(plan=lambda *_: PAIR)}, "a count for each", OWN),
+    case(own, {"method": with_step(interval=lambda *_: (0.0, 1.0))}, "value, low, high", OWN),
+    case(
+        own,
+        {"method": with_step(init=lambda *_: 0, update=lambda *_: 0.5)},
+        "Make init return",
+        {"method": with_step(init=lambda *_: 0.0, update=lambda *_: 0.5)},
+    ),
+    case(counts, {"allocation": [1, 2]}, "a weight for each", {"allocation": [1, 2, 3]}, False),
+    case(
+        counts,
+        {"allocation": lambda g, s, n: 1},
+        "must return shape",
+        {"allocation": lambda g, s, n: jnp.abs(g)},
+        False,
+    ),
+    case(rehearsed, {"over": {"max_pulls": [150]}}, "one place", {"over": None}, False),
+    *(
+        case(counts, {"method": "betting"} | wrong, message, mended, False)
+        for wrong, message, mended in [
+            ({"noise": Unknown()}, "need a range", {"noise": UNIT}),
+            ({"tau": 1, "epsilon": None}, "needs max_pulls", {"max_pulls": 150}),
+            ({"tau": 1, "epsilon": None}, "too close to call", {"epsilon": 0.1}),
+        ]
+    ),
+    *(
+        case(items, {"metric": wrong}, message, {"metric": mended}, False)
+        for wrong, message, mended in [
+            (lambda v: jnp.mean((v - SCORES) ** 2), "each item's own term", jnp.mean),
+            (lambda v: 1.0 * (v.mean() > 0.5), "the total itself", jnp.mean),
+            (lambda v: v @ jnp.log(1.0 * PASSED), "off 0 and 1", lambda v: v @ np.log(SCORES)),
+        ]
+    ),
+    case(items, OWN, "and not <", {"method": "auto"}),
+    case(items, {"method": "bootstrap"}, "and not 'bootstrap'", {"method": "auto"}),
+]
 
-@pytest.mark.parametrize(("call", "wrong", "message", "mended"), DATA + SETTINGS + ITEMS)
+
+@pytest.mark.parametrize(
+    ("call", "wrong", "message", "mended"), FIGURES + RUNS + DATA + SETTINGS + ITEMS
+)
 def test_the_advice_works(call, wrong, message, mended):
     with pytest.raises(REFUSALS, match=message):
         call(**wrong)
@@ -297,6 +397,80 @@ def test_a_study_that_cannot_correct_rows_does_not_advise_it():
     made = afe.Study.from_rows(jnp.sum, np.arange(900) % 3, UNIT, epsilon=0.1, method=Delta())
     made.tell_rows(rows := made.ask_rows()[:1], [1])
     refused(r"Leave those rows out\.", made.tell_rows, rows, [0])
+
+
+def test_a_call_that_is_named_in_place_of_another_works():
+    def callback(key):
+        return run(oracle=Callback(lambda arm, count: np.ones(count), 3, UNIT, progress=False))
+
+    def simulator(key):
+        return run(oracle=afe.oracles.Simulator(lambda key, arm: 1.0, 3, UNIT), key=key)
+
+    refused("Call them directly.*Simulator", jax.jit(callback), KEY)
+    assert callback(KEY) and jax.jit(simulator)(KEY)
+    refused("use afe.estimate", run, afe.threshold, tau=None)
+    assert run(afe.estimate)
+
+
+@pytest.mark.end_to_end
+def test_what_the_paper_and_items_refuse_runs_where_the_message_says():
+    goal = {"key": KEY, "epsilon": 0.1}
+    refused("Use afe.estimate", afe.paper.estimate, jnp.exp, COINS, **goal)
+    assert afe.estimate(lambda p: p, COINS, **goal).ok
+    refused("from_rows or afe.oracles.Population", audit, guarantee="bootstrap")
+    goal = {"max_pulls": 6, "guarantee": "bootstrap"}
+    assert afe.Study.from_rows(jnp.mean, ARMS, UNIT, **goal).ask_rows().size
+    assert afe.estimate(jnp.mean, Population(PASSED, ARMS, UNIT), key=KEY, **goal).ok
+
+
+def test_a_generator_that_is_seeded_once_gives_fresh_samples():
+    with pytest.warns(RuntimeWarning, match="Seed your generator once"):
+        called(lambda arm, count: np.random.default_rng(0).random(count), max_batch=25)
+    rng = np.random.default_rng(0)
+    assert called(lambda arm, count: rng.random(count))
+    assert called(lambda arm, count: np.random.default_rng().random(count))
+
+
+@pytest.mark.end_to_end
+def test_a_callback_takes_a_new_max_cost_once_it_has_resumed():
+    def sample(arm, count):
+        if arm == 1 and failures:
+            raise failures.pop()
+        return rng.random(count)
+
+    rng, failures = np.random.default_rng(0), [OSError("The rig is down.")]
+    oracle = Callback(sample, 3, UNIT, progress=False)
+    refused("rig is down", afe.estimate, jnp.sum, oracle, max_cost=300)
+    refused(r"Callback's resume\(\)", oracle.refine, max_cost=400)
+    assert oracle.resume().total_pulls == 300 and oracle.refine(max_cost=400).total_pulls == 400
+
+
+def test_the_advice_for_a_plot_works():
+    def result(key=KEY, history=True):
+        return afe.estimate(jnp.sum, COINS, key=key, max_pulls=150, history=history, **OWN)
+
+    made = study(**OWN)
+    batch = jax.tree.map(lambda x: x[None], result())
+    for plot, wrong, message, mended in [
+        (afe.plot.convergence, {"result": result(history=False)}, "history=True", {}),
+        (afe.plot.convergence, {"output": "first"}, "leave out output", {}),
+        (afe.plot.convergence, {"result": batch}, r"result\[0\]", {"result": batch[0]}),
+        (afe.plot.allocation, {"result": made}, "study.result", {"result": made.result}),
+        (afe.plot.allocation, {"labels": "ab"}, "one entry per arm", {"labels": "abc"}),
+    ]:
+        ax = Figure().subplots()
+        refused(message, plot, **{"result": result(), "ax": ax} | wrong)
+        assert plot(**{"result": result(), "ax": ax} | mended) is ax
+
+
+@pytest.mark.end_to_end
+def test_a_rehearsal_is_plotted_once_a_goal_varies():
+    def plotted(**options):
+        table = afe.rehearse(jnp.sum, COINS, key=KEY, progress=False, runs=7, **OWN | options)
+        return afe.plot.rehearsal(table, Figure().subplots())
+
+    refused("in its over=: max_pulls", plotted, max_pulls=150)
+    assert plotted(over={"max_pulls": [150, 300]}).lines
 
 
 def test_too_many_items_can_be_grouped(monkeypatch):
@@ -355,6 +529,12 @@ def test_the_advice_for_saving_and_loading_works(tmp_path):
     refused("create the folder", made.save, path)
     path.parent.mkdir()
     made.save(path)
+    shutil.copy(path, spare := tmp_path / "copy.npz")
+    path.write_text("arm,value")
+    refused("Check the path", afe.Study.load, path, jnp.sum)
+    path.write_bytes(spare.read_bytes()[:100])
+    refused("Restore it from a copy", afe.Study.load, path, jnp.sum)
+    shutil.copy(spare, path)
     others = {"bounds": afe.bounds.Interval(), "method": Delta(), "allocation": "uniform"}
     for keyword, value in others.items():
         refused(f"Leave {keyword}= out", afe.Study.load, path, jnp.sum, **{keyword: value})
@@ -379,6 +559,12 @@ def test_the_advice_for_a_sweep_works(tmp_path):
     np.testing.assert_array_equal(sweep(lambda key, x: x * 2.0), 2 * SCORES)
     refused("Give a new folder", sweep)
     np.testing.assert_array_equal(sweep(folder="new"), SCORES)
+    refused("delete this one", sweep)
+    shutil.rmtree(tmp_path / "old")
+    refused(r"run\(key, input\)", sweep, SCORES)
+    np.testing.assert_array_equal(sweep(), SCORES)
+    refused("Use jax.vmap", jax.jit(lambda x: sweep(inputs=x)), SCORES)
+    assert jax.jit(jax.vmap(lambda key: run(key=key)))(jax.random.split(KEY)).all()
 
 
 @pytest.mark.end_to_end
