@@ -92,4 +92,5 @@ class Settings(Options):
     def algorithm(self, posed: tuple[Problem, Goal, Schedule] | None = None) -> Algorithm:
         key = jax.random.key(self.seed % 2**63, impl=checks.KEY_IMPL)
         rows = {"is_raw": self.has_rows, "may_miss": self.has_rows}
-        return choose_method(self.method, *posed or self.posed(), key, side=self.side, **rows)
+        problem, goal, schedule = posed or self.posed()
+        return choose_method(self.method, problem, goal, schedule, key, side=self.side, **rows)
