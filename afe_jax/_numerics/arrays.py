@@ -16,6 +16,7 @@ Numeric: TypeAlias = Array | np.number | np.bool_ | float
 Flag: TypeAlias = Array | np.bool_ | bool  # what & and | take
 
 
+@jax.jit  # so that its many uses are traced and lowered once
 def times(a: Numeric, b: Numeric) -> jax.Array:
     """a·b with 0·∞ = 0."""
     return jnp.where((a == 0) | (b == 0), 0.0, a * b)
@@ -42,6 +43,12 @@ def outer(a: Array, b: Array) -> Array:
 
 def diagonal(matrices: Array) -> Array:
     return matrices if matrices.ndim == 1 else matrices.diagonal(axis1=1, axis2=2)
+
+
+def square_root(covariances: Array) -> jax.Array:
+    """Each arm's Cholesky factor, of a matrix that may be singular. NaN if it is no covariance."""
+    identity = jnp.eye(covariances.shape[-1])[None]
+    return jnp.linalg.cholesky(covariances * (1 + 1e-8 * identity) + 1e-300 * identity)
 
 
 def quadratic_form(matrices: Array, vectors: Array) -> Array:

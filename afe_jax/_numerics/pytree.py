@@ -136,4 +136,4 @@ def updated(node: T, **attributes: object) -> T:
 
 
 def select(condition: chex.Array | bool, if_true: T, if_false: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

@@ -32,8 +32,9 @@ def arm_level(problem: Problem, delta: Array) -> Array:
 
 def is_exact(problem: Problem, seen: Moments) -> Array:
     """Whether a coordinate is known: its arm is used up, or it has no noise and has been seen."""
-    used_up = along(problem.sampling.unseen(seen.count) == 0, seen.mean)
-    exact = used_up | (problem.noise.is_noiseless() & (seen.counts > 0))
+    exact = problem.noise.is_noiseless() & (seen.counts > 0)
+    if problem.sampling.is_finite:
+        exact |= along(problem.sampling.unseen(seen.count) == 0, seen.mean)
     return jnp.broadcast_to(exact, problem.shape)
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,13 +10,12 @@ import numpy as np
 from afe_jax._inputs.objective import Objective
 from afe_jax._numerics.arrays import Array
 from afe_jax._problem.algorithm import SIDES
-from afe_jax._problem.goal import Goal
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.progress import Progress
 from afe_jax.anytime.state import Split, State
 from afe_jax.noise.concentration import Step
 
-Location = TypeVar("Location")  # a member's own account of where μ may be
+Ends = tuple[Array, Array]
 Verdict = Callable[[Progress, Array | None], Progress]  # see `Algorithm.judged`
 
 
@@ -30,18 +29,17 @@ class LinearPart(NamedTuple):
     rise: Array  # () and above
 
 
-class Guarantee(ABC, Generic[Location]):
+class Guarantee(ABC):
     """All that differs between a proof and the normal approximation."""
 
     region_share = 0.0  # δ₂/δ
+    box_share = 0.0  # of δ, for a box that serves only to bound what short rounds leave
     is_approximate = allows_hinge = False
-    pays_per_look = False  # whether each round's interval spends some of δ
     keeps_earlier_intervals = False  # whether they are sure enough to intersect with
     cap = jnp.inf  # on bR, which no sample's weight may pass
-    encloses_range = False  # whether to cut intervals to f's range by interval arithmetic
 
     def __init__(self, problem: Problem, side: str = "both", is_test: bool = False) -> None:
-        self.problem, self.is_one_sided = problem, side != "both"
+        self.problem, self.is_one_sided, self.is_test = problem, side != "both", is_test
         self.odds = np.array(SIDES[side]) / max(SIDES[side])  # of each end's δ to the greater
         self.unused = (self.odds < 1) & (not is_test)  # the ends that are left at f's own range
         # The plan is that of an interval with two ends like the one asked for, and so this δ.
@@ -55,38 +53,29 @@ class Guarantee(ABC, Generic[Location]):
         delta = self.delta * (1 - self.region_share)
         return jnp.log(2 * self.problem.f.outputs.size / delta)
 
-    def box_share(self, may_fall_short: bool) -> float:
-        """The share of δ for a box that serves only to bound what short rounds leave."""
-        return 0.0
-
     @abstractmethod
     def start(self, f: Objective, state: State) -> State:
         """Add this member's own fields to one output's state."""
 
     @abstractmethod
-    def locate(self, state: State) -> Location:
-        """What all outputs share, once a batch has been observed."""
-
-    @abstractmethod
-    def charge(self, before: State, after: State, step: Step, location: Location) -> State:
+    def charge(self, before: State, after: State, step: Step) -> State:
         """Add the batch's penalty to one output's state `after`."""
 
     @abstractmethod
     def bound(
-        self, f: Objective, state: State, linear: LinearPart, location: Location, finish: Array
+        self, f: Objective, state: State, linear: LinearPart, ends: Ends, finish: Array
     ) -> tuple[Split, Array, Array]:
-        """Add the remainder: the split with its estimate, and an interval that ignores rounding."""
+        """Add the remainder: the split with its estimate, and an interval that ignores rounding.
 
-    @abstractmethod
-    def with_ties(self, progress: Progress, so_far: Array, in_batch: Array) -> Progress:
-        """Note the arms whose samples are all equal."""
+        f cannot leave `ends`, and the caller cuts the interval to them.
+        """
 
     @abstractmethod
     def caveats(self, state: State) -> Array:
         """The bits of `Caveat` that keep a theorem from covering the interval."""
 
     @abstractmethod
-    def judge(self, goal: Goal, state: State, verdict: Verdict) -> Progress:
+    def judge(self, state: State, verdict: Verdict) -> Progress:
         """The verdict on the interval that the run would report if it stopped now."""
 
     def quantile(self, state: State) -> Array | None:

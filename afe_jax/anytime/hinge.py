@@ -7,6 +7,7 @@ import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -55,6 +56,7 @@ def hinges() -> Hinges:
     return Hinges(*np.moveaxis(table, -1, 0))
 
 
+@jax.jit
 def tail(sharpness: Array, overshoot: Array) -> Array:
     """An upper bound on y/γ where u(y, w) = γ, once Ψ is `overshoot` past the horizon."""
     grown = jnp.exp(sharpness**2 * jnp.maximum(overshoot, 0))

@@ -92,7 +92,7 @@ class Anytime(Algorithm):
         def verdict(progress: Progress, half_width: Array | None) -> Progress:
             return self.judged(progress, state.split, arms == 0, spent, half_width)
 
-        judged = self.guarantee.judge(self.goal, state, verdict)
+        judged = self.guarantee.judge(state, verdict)
         return replace(state, progress=ties.withhold(self.problem, state, judged, spent))
 
     def caveats(self, state: State) -> Array:

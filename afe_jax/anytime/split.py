@@ -3,15 +3,17 @@
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 
 from afe_jax._inputs.objective import Objective
 from afe_jax._jaxpr.rounding import FLOAT64_ERROR, sum_error
-from afe_jax._numerics.arrays import Array, Flag, Numeric, over_values, times
+from afe_jax._numerics.arrays import Array, over_values, times
 from afe_jax._numerics.fusion import computed_once
+from afe_jax._numerics.pytree import select
 from afe_jax._numerics.sums import sums, total
 from afe_jax.anytime import boundary as boundaries
 from afe_jax.anytime import confidence
-from afe_jax.anytime.guarantee import Guarantee, LinearPart, Location
+from afe_jax.anytime.guarantee import Guarantee, LinearPart
 from afe_jax.anytime.state import Split, State
 from afe_jax.bounds.value_range import affine_range, value_range
 
@@ -20,26 +22,20 @@ _NEGLIGIBLE = 1e4  # an approximate interval that is so many times its rounding 
 
 
 def form_interval(
-    guarantee: Guarantee[Location], f: Objective, state: State, location: Location, finish: Array
-) -> tuple[Split, Array, Array, Flag]:
+    guarantee: Guarantee, f: Objective, state: State, finish: Array
+) -> tuple[Split, Array, Array, Array | np.bool_]:
     """With whether the output is known exactly. If not, low > high leaves it no value at all."""
-    problem, seen, anchor, martingale = (
-        guarantee.problem,
-        state.seen,
-        state.anchor,
-        state.martingale,
-    )
+    problem, seen, anchor = guarantee.problem, state.seen, state.anchor
+    martingale, is_settled = state.martingale, confidence.is_exact(problem, seen)
     if f.structure.affine:
         value, gradient = f(anchor), state.split.gradient
+        is_settled |= gradient == 0
     else:
         value, gradient = f.value_and_gradient(anchor)
     steepness = jnp.where(jnp.isfinite(gradient), jnp.abs(gradient), 0)
-    is_settled = confidence.is_exact(problem, seen)
-    if f.structure.affine:
-        is_settled |= gradient == 0
-    else:  # an exact coordinate may sit where its derivative is infinite
+    if not f.structure.affine:  # an exact coordinate may sit where its derivative is infinite
         gradient = jnp.where(is_settled, 0, gradient)
-    is_exact = problem.sampling.is_finite and is_settled.all()
+    is_exact = is_settled.all() if problem.sampling.is_finite else np.False_
     magnitude = problem.sampling.magnitude(anchor, jnp.asarray(problem.noise.magnitude()))
     size, to_means = sums(
         over_values(steepness * magnitude), over_values(times(gradient, seen.mean - anchor))
@@ -52,21 +48,19 @@ def form_interval(
         fall=widths[guarantee.odds[0]],
         rise=widths[guarantee.odds[1]],
     )
-    # The anchor is kept off a range's edges, which would bias the estimate of a rare event.
-    split = replace(state.split, gradient=gradient, slope=gradient, estimate=value + to_means)
-    split, low, high = guarantee.bound(f, replace(state, split=split), linear, location, finish)
-
     floor, ceiling = confidence.possible_box(problem, seen)
-    least: Numeric = -jnp.inf
-    most: Numeric = jnp.inf
+    least, most = ends = jnp.float64(-jnp.inf), jnp.float64(jnp.inf)
     if f.structure.affine:
         least, most = (value + x for x in affine_range(gradient, floor - anchor, ceiling - anchor))
-    elif problem.noise.limits() is not None:
-        least, most = value_range(f, floor, ceiling, guarantee.encloses_range)
+    elif problem.noise.limits() is not None or (guarantee.is_approximate and not f.structure.ratio):
+        least, most = ends = value_range(f, floor, ceiling, enclose=guarantee.is_approximate)
+    # The anchor is kept off a range's edges, which would bias the estimate of a rare event.
+    split = replace(state.split, gradient=gradient, slope=gradient, estimate=value + to_means)
+    split, low, high = guarantee.bound(f, replace(state, split=split), linear, ends, finish)
+
     low, high = jnp.fmax(low, least), jnp.fmin(high, most)
-    may_be_empty = guarantee.keeps_earlier_intervals & jnp.logical_not(is_exact)
-    low = jnp.where(may_be_empty, low, jnp.fmin(low, most))
-    high = jnp.where(may_be_empty, high, jnp.fmax(high, least))
+    may_be_empty = guarantee.keeps_earlier_intervals and ~is_exact
+    low, high = select(may_be_empty, (low, high), (jnp.fmin(low, most), jnp.fmax(high, least)))
     low = jnp.fmax(least, -jnp.inf) if guarantee.unused[0] else low
     high = jnp.fmin(most, jnp.inf) if guarantee.unused[1] else high
     pad = rounding = f.rounding_error(anchor) + FLOAT64_ERROR * size

@@ -25,10 +25,13 @@ def tied_arms(problem: Problem, state: State, moments: Moments) -> Array | None:
 
 
 def record(guarantee: Guarantee, state: State, batch: Moments) -> State:
-    so_far, in_batch = (tied_arms(guarantee.problem, state, x) for x in (state.seen, batch))
-    if so_far is None or in_batch is None:
+    """Ties refute a proof's model for good. An approximation minds only those that have lasted."""
+    problem, progress = guarantee.problem, state.progress
+    if (tied := tied_arms(problem, state, state.seen)) is None:
         return state
-    return replace(state, progress=guarantee.with_ties(state.progress, so_far, in_batch))
+    if guarantee.is_approximate:
+        return replace(state, progress=replace(progress, tied=tied))
+    return replace(state, progress=progress.with_ties(tied | tied_arms(problem, state, batch)))
 
 
 def sees_no_variation(problem: Problem, state: State) -> Array | bool:

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import chex
 import jax.numpy as jnp
+import numpy as np
 
 from afe_jax._inputs.objective import Objective
 from afe_jax._numerics.arrays import Array, Flag
 from afe_jax._numerics.moments import Moments
+from afe_jax._numerics.pytree import select
 from afe_jax._problem.guess import imagined
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.progress import Progress, first_status
@@ -24,7 +26,7 @@ _SAMPLES_TO_FIND_A_GRADIENT = 1000  # of an arm, as early means may stray where 
 
 
 def start(guarantee: Guarantee, valid: Flag, is_hosted: bool, ladder: str | None) -> State:
-    problem, box_share = guarantee.problem, guarantee.box_share(is_hosted)
+    problem, box_share = guarantee.problem, guarantee.box_share * is_hosted
     seen, zeros, zero = problem.no_samples(), jnp.zeros(problem.shape), jnp.float64(0)
     arrears = seen.count if is_hosted else None
     state = State(
@@ -69,22 +71,20 @@ def update(guarantee: Guarantee, before: State, batch: Moments, finish: Array) -
     chex.assert_shape([batch.mean, before.anchor], problem.shape)
     chex.assert_shape([before.bet, before.martingale.weight], problem.f.outputs.shape)
     after = observe(problem, before, batch)
-    location = guarantee.locate(after)
 
     def of_output(f: Objective, own: State, finish: Array) -> tuple[chex.ArrayTree, ...]:
         martingale, step = martingales.accumulate(problem, guarantee.cap, own, batch, after.anchor)
-        now = replace(
-            after, martingale=martingale, boundary=own.boundary, split=own.split, bet=own.bet
-        )
-        now = guarantee.charge(own, now, step, location)
-        split, *interval = form_interval(guarantee, f, now, location, finish)
-        now = replace(now, split=split)
-        return now.output_fields(), not f.structure.ratio and _lacks_gradient(f, now), *interval
+        now = replace(after, **(own.output_fields() | {"martingale": martingale}))
+        now = guarantee.charge(own, now, step)
+        split, *interval = form_interval(guarantee, f, now, finish)
+        return replace(now, split=split).output_fields(), *interval
 
-    fields, lacks_gradient, low, high, is_exact = per_output(problem.f, of_output, before, finish)
+    fields, low, high, is_exact = per_output(problem.f, of_output, before, finish)
     progress = _narrow(guarantee, after.progress, low, high, fields["split"].estimate, is_exact)
-    is_lost = jnp.any(lacks_gradient) & ~progress.has_ends(guarantee.unused)
-    progress = progress.voided_if(is_lost, Status.NONFINITE)
+    if not problem.f.structure.ratio:
+        is_lost = per_output(problem.f, _lacks_gradient, replace(after, **fields)).any()
+        is_lost &= ~progress.has_ends(guarantee.unused)
+        progress = progress.voided_if(is_lost, Status.NONFINITE)
     return replace(after, progress=progress, **fields)
 
 
@@ -118,7 +118,7 @@ def _lacks_gradient(f: Objective, state: State) -> Array:
 
 
 def _narrow(
-    guarantee: Guarantee, before: Progress, low: Array, high: Array, value: Array, is_exact: Flag
+    guarantee: Guarantee, before: Progress, low: Array, high: Array, value: Array, is_exact: Array
 ) -> Progress:
     """Intersect with the earlier intervals, unless they are in doubt: one miss would stay.
 
@@ -130,9 +130,9 @@ def _narrow(
     if guarantee.keeps_earlier_intervals:
         low = jnp.where(is_exact, low, jnp.maximum(low, before.low))
         high = jnp.where(is_exact, high, jnp.minimum(high, before.high))
-        is_empty = (is_empty & jnp.logical_not(is_exact)) | (low > high)
-    is_refuted = guarantee.keeps_earlier_intervals and is_empty.any()
     inside = jnp.where(jnp.isnan(value), (low + high) / 2, jnp.clip(value, low, high))
-    value = jnp.where(is_refuted, value, inside)
-    after = replace(before, rounds=before.rounds + 1, value=value, low=low, high=high)
-    return after.voided_if(is_refuted, Status.REFUTED)
+    after = replace(before, rounds=before.rounds + 1, value=inside, low=low, high=high)
+    if not guarantee.keeps_earlier_intervals:
+        return after
+    refuted = replace(after, value=value).without_interval(np.int32(Status.REFUTED))
+    return select(((is_empty & ~is_exact) | (low > high)).any(), refuted, after)

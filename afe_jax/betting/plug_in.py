@@ -154,7 +154,7 @@ def _survey(method: PlugIn) -> tuple[Array, Array]:
         return (slopes / (slopes.sum(axis=1, keepdims=True) + 1e-150)).sum(axis=0)
 
     def ends(f: Objective) -> Array:
-        return jnp.stack(value_range(f, low, low + span))
+        return jnp.stack(value_range(f, low, low + span, enclose=True))
 
     reach = jax.lax.map(steepness, points).sum(axis=0)
     return method.problem.f.per_output(ends).reshape(-1, 2), reach

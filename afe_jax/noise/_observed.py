@@ -2,13 +2,16 @@
 
 import jax.numpy as jnp
 
-from afe_jax._numerics.arrays import Array, Flag, Numeric, over_values, quadratic_form, times
+from afe_jax._numerics.arrays import Array, Flag, Numeric, along, over_values, quadratic_form, times
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.sums import sums, total
 from afe_jax.noise.base import Noise
 from afe_jax.noise.concentration import Evidence, Step
 from afe_jax.noise.unknown_gaussian import find_ties
 
+_FEW_EVENTS = 6  # a variance that rests on fewer is inflated by the fourth power of the shortfall
+_SKEW = 1.6  # times z²/events: with skewed samples, a low estimate comes with a low variance
+_LEAST_Z = 1.9  # in the allowance for unseen events, or at a large δ a few zeros would end a run
 _LEAST_PAIRING = 0.75  # a pass/fail value may flip while its partner stays put
 _POOLED_WEIGHT = 2  # in samples, with which the other arms inform the guess at one arm's variance
 _MARGINS = 4  # in all, at least. With fewer, the slopes at a few rare arms are too steep.
@@ -80,16 +83,21 @@ class Observed(Noise):
         fall, rise = (pairing * over_values(pick(*ends)) for pick in (jnp.minimum, jnp.maximum))
         shares = seen.count * (rise - fall) ** 2
         used_up = times(over_values(weight != 0), self.deviation(weight, seen, z, 0) ** 2)
-        whole, below, above, all_used = sums(shares, shares * fall**2, shares * rise**2, used_up)
-        return times(z**2 / whole, jnp.stack([below, above])) + all_used
+        whole, below, above, both = sums(shares, shares * fall**2, shares * rise**2, used_up)
+        if (inflation := self.variance_inflation(seen, evidence, z)) is not None:
+            paired = along(quadratic_form(seen.products, weight), weight)
+            both += times(inflation, jnp.minimum(weight**2 * seen.squares, paired)).sum()
+        return times(jnp.maximum(z, _LEAST_Z) ** 2 / whole, jnp.stack([below, above])) + both
 
-    def count_events(self, seen: Moments, evidence: Evidence) -> Array | None:
-        """(Σx)²/Σx², with x measured from the nearer extreme. A range makes this needless."""
+    def variance_inflation(self, seen: Moments, evidence: Evidence, z: Array) -> Array | None:
+        """Events are (Σx)²/Σx², with x from the nearer extreme. A range makes this needless."""
         if self.limits() is not None:
             return None
         edge = jnp.minimum(seen.mean - evidence["low"], evidence["high"] - seen.mean)
         events = jnp.maximum(seen.counts * edge**2 / seen.variance, 1)
-        return jnp.where(seen.variance > 0, events, jnp.inf)
+        skew = _SKEW * jnp.maximum(z**2, 4)
+        inflation = skew / events + (jnp.maximum(skew / 2, _FEW_EVENTS) / events) ** 4
+        return jnp.where(seen.variance > 0, inflation, 0)
 
     def deviation(self, slope: Array, seen: Moments, level: Array, imagined: Numeric) -> Array:
         """With a range, `imagined` far-off samples are spread over all the arms' samples."""

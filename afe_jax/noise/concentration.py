@@ -51,7 +51,8 @@ class Concentration(Node):
     def tail_scale(self) -> Array:
         """A σ for each coordinate of μ, with E exp(t(X − μ)) ≤ exp(t²σ²/2) for all t."""
         raise NotImplementedError(
-            f"{type(self).__name__} must define tail_scale, or else scale_bound and penalty."
+            f"{type(self).__name__} must define tail_scale(self), which returns the sub-Gaussian "
+            "scale of a sample. If the noise has none, define scale_bound and penalty."
         )
 
     def is_noiseless(self) -> Flag:
@@ -61,8 +62,8 @@ class Concentration(Node):
         """The coordinates whose equal samples go against the model, if any can."""
         return None
 
-    def count_events(self, seen: Moments, evidence: Evidence) -> Array | None:
-        """How many samples each variance really rests on, if the sample variance is trusted."""
+    def variance_inflation(self, seen: Moments, evidence: Evidence, z: Array) -> Array | None:
+        """The share of each coordinate's variance that its samples may have missed, if any."""
         return None
 
     def unseen_variance(self, slope: Array, seen: Moments, evidence: Evidence, z: Array) -> Array:
@@ -91,9 +92,7 @@ class Concentration(Node):
 
     def penalty(self, step: Step) -> Array:
         """Each arm's sum of π over the batch."""
-        return (
-            step.batch.count * over_values(times(jnp.abs(step.weight), self.tail_scale())) ** 2 / 2
-        )
+        return step.batch.count * worst_scale(step.weight, self.tail_scale()) ** 2 / 2
 
     def defers_penalty(self, seen: Moments) -> bool:
         """Whether `penalty` gives the factor of σ², to be multiplied by the latest bound on it."""
@@ -108,7 +107,7 @@ class Concentration(Node):
 
         `imagined` is the share of a far-off sample that a cautious guess allows for.
         """
-        return over_values(times(jnp.abs(slope), self.scale_bound(seen, level)))
+        return worst_scale(slope, self.scale_bound(seen, level))
 
     # The region
 
@@ -124,6 +123,11 @@ class Concentration(Node):
         return self.scale_bound(seen, level), jnp.broadcast_to(seen.counts, seen.mean.shape)
 
 
+def worst_scale(slope: Array, scale: Array) -> Array:
+    """That of each arm's slope·X, however the values of X depend on each other."""
+    return over_values(times(jnp.abs(slope), scale))
+
+
 def snap(x: Array, largest: int) -> Array:
     """The power of two nearest to x, on the grid that ends at 2**largest."""
     return reduce_precision(x.clip(2.0 ** (largest - GRID + 1), 2.0**largest), 11, 0)
@@ -133,6 +137,5 @@ def squares_about_mean(step: Step) -> Array:
     """Each arm's bound on Σ(b·(X − μ))² over the batch, given that μ is in the box."""
     b, batch, box = step.weight, step.batch, step.box
     assert box is not None
-    offset = jnp.abs(over_values(times(b, batch.mean - box.center)))
-    offset += over_values(times(jnp.abs(b), box.radius))
+    offset = jnp.abs(over_values(times(b, batch.mean - box.center))) + worst_scale(b, box.radius)
     return quadratic_form(batch.products, b) + times(batch.count, offset**2)

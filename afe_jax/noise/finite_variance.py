@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 
-from afe_jax._numerics.arrays import Array, Numeric, over_values, quadratic_form, times
+from afe_jax._numerics.arrays import Array, Numeric, quadratic_form, times
 from afe_jax._numerics.moments import Moments
 from afe_jax.noise.base import KnownScale
-from afe_jax.noise.concentration import Box, Evidence, Step, snap, squares_about_mean
+from afe_jax.noise.concentration import Box, Evidence, Step, snap, squares_about_mean, worst_scale
 
 _REFINEMENTS = 3
 
@@ -26,7 +26,7 @@ class FiniteVariance(KnownScale):
     needs_region = True
 
     def penalty(self, step: Step) -> Array:
-        variance = over_values(times(jnp.abs(step.weight), self.scale)) ** 2
+        variance = worst_scale(step.weight, self.scale) ** 2
         return (squares_about_mean(step) + 2 * step.batch.count * variance) / 6
 
     def deviation(self, slope: Array, seen: Moments, level: Array, imagined: Numeric) -> Array:

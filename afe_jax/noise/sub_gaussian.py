@@ -8,11 +8,11 @@ import numpy as np
 from afe_jax._inputs import checks
 from afe_jax._inputs.layout import Layout
 from afe_jax._inputs.names import match_values
-from afe_jax._numerics.arrays import Array, Flag, Numeric, outer, over_values, quadratic_form, times
+from afe_jax._numerics.arrays import Array, Flag, Numeric, outer, quadratic_form, square_root
 from afe_jax._numerics.moments import Moments
 from afe_jax._numerics.pytree import Static, updated
 from afe_jax.noise.base import KnownScale, Labels, Parameter
-from afe_jax.noise.concentration import Evidence, Step
+from afe_jax.noise.concentration import Evidence, Step, worst_scale
 
 _GREATEST_HINGE_STEP = 0.6  # up to here, s²/(2 − 2s) ≥ −log(1 − eˢ(exp(s²/2) − 1))
 
@@ -39,11 +39,9 @@ class SubGaussian(KnownScale):
 
     def is_valid(self) -> Flag:
         valid = super().is_valid()
-        if self.covariance is None:
-            return valid
-        unit = jnp.where(self.scale > 0, self.scale, 1)
-        lifted = self.covariance / outer(unit, unit) + 1e-8 * jnp.eye(unit.shape[-1])[None]
-        return valid & jnp.isfinite(jnp.linalg.cholesky(lifted)).all()
+        if self.covariance is not None:
+            valid &= jnp.isfinite(square_root(self.covariance)).all()
+        return valid
 
     def penalty(self, step: Step) -> Array:
         scale = self.projected_scale(step.weight)
@@ -61,16 +59,18 @@ class SubGaussian(KnownScale):
     def projected_scale(self, direction: Array) -> Array:
         if self.covariance is not None:
             return jnp.sqrt(quadratic_form(self.covariance, direction))
-        return over_values(times(jnp.abs(direction), self.scale))
+        return worst_scale(direction, self.scale)
 
     def shaped(self, n: int, sample: Layout, labels: Labels = None) -> Self:
         if self.covariance is None:
             return super().shaped(n, sample, labels)
         shape = (n, sample.size, sample.size)
         if sample.is_scalar or self.covariance.shape not in (shape, shape[1:]):
+            remedy = f"Give one of shape {shape[1:]}, or {shape} for a matrix for each arm."
             raise ValueError(
-                f"covariance must have shape {shape}, for samples of several values, but has "
-                f"shape {self.covariance.shape}. For samples of one number, give scale."
+                f"covariance has shape {self.covariance.shape}, which does not fit mu's "
+                f"{sample.describe((n,))}. "
+                + ("For samples of one number, give scale." if sample.is_scalar else remedy)
             )
         given = vars(self).get("_given", Static({})).value.get("covariance", self.covariance)
         is_sorted = sample.was_sorted or np.ndim(given) > 2  # as it is once it has been shaped
@@ -91,7 +91,10 @@ class SubGaussian(KnownScale):
 def as_covariance(covariance: Parameter, name: str = "covariance") -> Array:
     covariance = checks.as_array(name, covariance)
     if covariance.ndim not in (2, 3) or covariance.shape[-1] != covariance.shape[-2]:
-        raise ValueError(f"{name} must have shape (n, d, d), but has shape {covariance.shape}.")
+        raise ValueError(
+            f"{name} must have shape (d, d), or (n, d, d) for a matrix for each arm, but has "
+            f"shape {covariance.shape}. For independent values, give np.diag(variances)."
+        )
     if not checks.is_traced(covariance):
         scale = np.sqrt(np.abs(covariance.diagonal(axis1=-2, axis2=-1)))
         scale = np.where(scale > 0, scale, 1e-150)

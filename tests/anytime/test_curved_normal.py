@@ -9,7 +9,7 @@ import afe_jax as afe
 from afe_jax._caveats import Caveat
 from afe_jax._inputs.objective import bind
 from afe_jax._problem.normal_law import Law
-from afe_jax.oracles import Bernoulli, Items
+from afe_jax.oracles import Bernoulli, Gaussian, Items
 from scripts import problems
 from tests.support import KEY, assert_rate_at_most, holds, keys, one_by_one, over_keys
 
@@ -96,6 +96,40 @@ def test_a_player_who_never_wins_is_rated_below_the_other():
 
     result = afe.estimate(rating, Bernoulli([0.0]), key=KEY, max_pulls=200, guarantee="normal")
     assert result.high < -400 and is_doubtful(result)  # Clopper and Pearson's end is -629
+
+
+def test_a_sum_of_squares_is_never_below_zero():
+    oracle, truth = Gaussian([0.05, 0, 0, 0.02], [1, 2, 1, 3]), 0.05**2 + 0.02**2
+    result = runs(problems.sum_of_squares, oracle, max_pulls=2000)(keys(300), 0.05)
+    assert result.low.min() == 0 and result.value.min() >= 0
+    assert result.high.min() > 0 and np.median(result.high) < 0.2
+    assert_rate_at_most(~holds(result, truth), 0.05)
+
+
+class Scaled(afe.noise.Noise):
+    """A user's own model, which says nothing of how a sample's values depend on each other."""
+
+    parameters, needs_squares = ("scale",), False
+
+    def __init__(self):
+        self.scale = 1.0
+
+    def tail_scale(self):
+        return self.scale
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["declared", "learned", "own"])
+def test_a_curve_in_paired_values_has_the_width_of_their_difference(model):
+    """At equal means, f is about half that difference squared, so its width is of that variance."""
+    covariance = [[1, 0.99], [0.99, 1]]
+    oracle = Gaussian([[1.0, 1.0]], covariance=covariance, known_scale=model == "declared")
+    if model == "own":
+        oracle.noise = Scaled()
+    run = runs(lambda mu: jnp.cosh(mu[0, 0] - mu[0, 1]), oracle, max_pulls=400)
+    result, variance = run(keys(300), 0.05), (4 if model == "own" else 0.02) / 400
+    assert_rate_at_most(~holds(result, 1), 0.05)
+    assert variance / 2 < np.median(result.high - result.low) < 5 * variance
 
 
 SCORES = np.random.default_rng(3).random(3000)
