@@ -50,14 +50,16 @@ class Categorical(Bounded):
         if like not in (SCALAR, layout):
             raise ValueError(
                 f"Under Categorical noise a sample is one class, or a row of {layout.describe()}, "
-                f"but this one has {like.describe()}. Leave out like=, or use afe.noise.Bounded."
+                f"but this one has {like.describe()}. Give one class for each sample, with no "
+                "like=. If the values are not classes, declare afe.noise.Bounded(low, high)."
             )
         return layout
 
     def shaped(self, n: int, sample: Layout, labels: Labels = None) -> Self:
         if sample != self.sample_layout(sample):
             raise ValueError(
-                "Under Categorical noise, an oracle of your own must give each arm's shares of the "
-                f"classes, of shape ({n}, {len(self.classes)}). A Simulator may return codes."
+                "Under Categorical noise, a Batch's mean must be each arm's shares of the classes, "
+                f"of shape ({n}, {len(self.classes)}). To draw one class at a time, return its "
+                "code from an afe.oracles.Simulator."
             )
         return super().shaped(n, sample, labels)

@@ -2,7 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from afe_jax._inputs import checks
+from afe_jax._inputs.rows import MAX_ROWS
 from afe_jax._numerics.arrays import Array, Numeric
 from afe_jax._numerics.samplers.streams import Purpose, element_seeds, word
 from afe_jax.oracles._ragged import draw_ragged
@@ -43,6 +46,19 @@ class FiniteOracle(Oracle):
     def _in_order(self, seeds: Array, arm: Array, place: Array) -> Array:
         seed, size = jnp.broadcast_to(seeds, (self.n,))[arm], jnp.asarray(self.sizes)[arm]
         return self._read(arm, shuffle(seed, size, place)).astype(float) * self._gain
+
+
+def as_matrix(name: str, value: object, remedy: str) -> jax.Array:
+    """In its own type if it is real, as a float64 copy may not fit in memory."""
+    is_real_array = isinstance(value, jax.Array | np.ndarray) and value.dtype.kind in "fiub"
+    matrix = jnp.asarray(value if is_real_array else checks.as_float(name, value))
+    if matrix.ndim != 2 or matrix.size == 0:
+        raise ValueError(
+            f"{name} must be a matrix that is not empty, but has shape {matrix.shape}. {remedy}"
+        )
+    if matrix.shape[1] > MAX_ROWS:
+        raise ValueError(f"{name} has over {MAX_ROWS:,} columns. Split it into blocks of fewer.")
+    return matrix
 
 
 def shuffle(seed: Array, size: Array, place: Array) -> Array:

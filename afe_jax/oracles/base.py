@@ -88,12 +88,15 @@ class Oracle(Node):
     def sample_layout(self) -> Layout:
         if self._layout is not None:
             return self._layout
-        batch = jax.eval_shape(lambda *x: _first_batch(self, *x), *self._example_inputs())
+        batch = jax.eval_shape(
+            lambda key, counts: self.draw_next(key, jnp.int32(0), 0 * counts, counts),
+            *self._example_inputs(),
+        )
         leaves = jax.tree.leaves(batch.mean) if isinstance(batch, Batch) else []
         if not leaves or any(leaf.shape[:1] != (self.n,) for leaf in leaves):
             raise TypeError(
-                f"An oracle must return afe.oracles.Batch with arrays of shape ({self.n},), or "
-                "with that leading axis."
+                f"{type(self).__name__}.draw must return afe.oracles.Batch(mean=...), whose mean "
+                f"has an entry or a row for each of the n = {self.n} arms."
             )
         return Layout.of(batch.mean, leading=1)
 
@@ -133,15 +136,12 @@ class Oracle(Node):
             return updated(self, **jax.tree.map(lambda x: x / unit, parts))
         raise ValueError(
             f"The samples of this {type(self).__name__} are about {float(unit):.0e} in size, which "
-            "is too far from 1 to square. Use another unit."
+            "is too far from 1 to square in float64. Measure them in a unit that makes them nearer "
+            "1, both in draw and in the noise model."
         )
 
     def _example_inputs(self) -> tuple[Any, Any]:
         return jax.eval_shape(jax.random.key, 0), jax.ShapeDtypeStruct((self.n,), jnp.float64)
-
-
-def _first_batch(oracle: Oracle, key: jax.Array, counts: Array) -> Batch:
-    return oracle.draw_next(key, jnp.int32(0), jnp.zeros(oracle.n), counts)
 
 
 class Labels:

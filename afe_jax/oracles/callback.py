@@ -132,5 +132,5 @@ class Callback(Oracle):
     def draw(self, key: jax.Array, counts: Array) -> Batch:
         raise TypeError(
             "A Callback cannot be sampled from compiled code. Pass it to afe.estimate, "
-            "afe.threshold or afe.paper, or use afe.oracles.Simulator."
+            "afe.threshold or afe.paper, outside jit and vmap, or use afe.oracles.Simulator."
         )

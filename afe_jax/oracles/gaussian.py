@@ -42,7 +42,7 @@ class Gaussian(Oracle):
         check_size(self.n, self._layout)
         if covariance is not None:
             if not (isinstance(scale, int | float) and scale == 1):
-                raise ValueError("Give scale or covariance, and leave out the other.")
+                raise ValueError("covariance already sets the scale, so leave out scale.")
             is_sorted = columns.is_sorted(means)
             covariance = names.match_values("covariance", covariance, self._layout.names, is_sorted)
         known = SubGaussian(scale, covariance=covariance)
@@ -98,7 +98,10 @@ def _as_means(means: object) -> tuple[Any, int, Layout]:
     means = as_parameter("means", means)
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(means)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
-        raise ValueError("Every entry of means must have one leading axis, of at least one arm.")
+        raise ValueError(
+            "The columns of means must be equally long, with an entry for each arm, but have the "
+            f"shapes {jax.tree.map(np.shape, means)}. Write one arm's entry as [value]."
+        )
     return means, lengths.pop()[0], Layout.of(means, leading=1)
 
 

@@ -35,7 +35,7 @@ class Items(Population):
         self, values: object, noise: Noise, predictions: object = None, groups: object = None
     ) -> None:
         if checks.is_traced(values, noise, predictions, groups):
-            raise TypeError("Build Items outside jit and vmap, then pass it in.")
+            raise TypeError("Items cannot hold traced data. Build it outside jit and vmap.")
         table = columns.as_columns("values", values)
         first = next(iter(table.values()), ()) if isinstance(table, dict) else table
         count = check_count(len(first) if np.ndim(first) else 0)

@@ -2,18 +2,15 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from afe_jax._inputs import checks, labels
+from afe_jax._inputs import labels
 from afe_jax._inputs.layout import MAX_ENTRIES, SCALAR
-from afe_jax._inputs.rows import MAX_ROWS
 from afe_jax._numerics.arrays import Array
 from afe_jax._numerics.pytree import updated
 from afe_jax.noise.base import Noise, as_noise, for_arms
-from afe_jax.oracles._finite import FiniteOracle
+from afe_jax.oracles._finite import FiniteOracle, as_matrix
 
 
 class MatMul(FiniteOracle):
@@ -40,16 +37,15 @@ class MatMul(FiniteOracle):
         noise = as_noise(noise)
         if hasattr(A, "iloc"):
             B = labels.match_rows("B", B, "A's columns", A.T)
-        self.A, self.B = _as_matrix("A", A), _as_matrix("B", B)
+        self.A = as_matrix("A", A, "Write one row as [row].")
+        self.B = as_matrix("B", B, "For a matrix and a vector, use afe.oracles.MatVec.")
         (m, d), p = self.A.shape, self.B.shape[1]
         if len(self.B) != d:
             raise ValueError(
                 f"B must have a row for each of A's {d:,} columns, but has shape {self.B.shape}."
             )
-        if d > MAX_ROWS:
-            raise ValueError(f"A has more than {MAX_ROWS:,} columns. Split it into blocks.")
         if m * p > MAX_ENTRIES:
-            raise ValueError(f"AB has more than {MAX_ENTRIES:,} entries. Split it into blocks.")
+            raise ValueError(f"AB has over {MAX_ENTRIES:,} entries. Split it by the rows of A.")
         self.n = m * p
         self.sizes = np.full(self.n, d)
         self.noise = for_arms(_per_entry(noise, m, p), self.n, SCALAR)
@@ -57,17 +53,6 @@ class MatMul(FiniteOracle):
     def _read(self, arm: Array, row: Array) -> Array:
         d, p = self.B.shape
         return self.A[arm // p, row].astype(float) * self.B[row, arm % p].astype(float) * d
-
-
-def _as_matrix(name: str, value: object) -> jax.Array:
-    is_real_array = isinstance(value, jax.Array | np.ndarray) and value.dtype.kind in "fiub"
-    matrix = jnp.asarray(value if is_real_array else checks.as_float(name, value))
-    if matrix.ndim != 2 or matrix.size == 0:
-        raise ValueError(
-            f"{name} must be a matrix that is not empty, but has shape {matrix.shape}. For a "
-            "matrix and a vector, use afe.oracles.MatVec."
-        )
-    return matrix
 
 
 def _per_entry(noise: Noise, m: int, p: int) -> Noise:

@@ -8,10 +8,9 @@ import numpy as np
 
 from afe_jax._inputs import checks, labels
 from afe_jax._inputs.layout import SCALAR
-from afe_jax._inputs.rows import MAX_ROWS
 from afe_jax._numerics.arrays import Array
 from afe_jax.noise.base import Noise, for_arms
-from afe_jax.oracles._finite import FiniteOracle, shuffle
+from afe_jax.oracles._finite import FiniteOracle, as_matrix, shuffle
 from afe_jax.oracles.base import Labels
 
 
@@ -32,14 +31,11 @@ class MatVec(FiniteOracle):
             x = labels.match("x", x, A.columns)
         self._labels = Labels.of(A)
         self.x = jnp.asarray(checks.as_vector("x", x))
-        is_real_array = isinstance(A, jax.Array | np.ndarray) and A.dtype.kind in "fiub"
-        self.A = jnp.asarray(A if is_real_array else checks.as_float("A", A))
-        if self.A.ndim != 2 or self.A.shape[0] == 0 or self.A.shape[1] != self.x.size:
+        self.A = as_matrix("A", A, "Write one row as [row].")
+        if self.A.shape[1] != self.x.size:
             raise ValueError(
                 f"A must have shape (n, {self.x.size}) to match x, but has shape {self.A.shape}."
             )
-        if self.x.size > MAX_ROWS:
-            raise ValueError(f"A has more than {MAX_ROWS:,} columns. Split it into blocks.")
         self.n = self.A.shape[0]
         self.sizes = np.full(self.n, self.x.size)
         self.noise = for_arms(noise, self.n, SCALAR, self.arm_labels())

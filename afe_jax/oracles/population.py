@@ -40,7 +40,7 @@ class Population(FiniteOracle):
 
     def __init__(self, values: object, arms: object, noise: Noise | None = None) -> None:
         if checks.is_traced(values, arms):
-            raise TypeError("Build a Population outside jit and vmap, then pass it in.")
+            raise TypeError("A Population cannot hold traced data. Build it outside jit and vmap.")
         self._fill(values, arms, *group_rows(arms), noise)
 
     def _fill(
@@ -68,9 +68,9 @@ class Population(FiniteOracle):
         limits = self.noise.flat(self.n, layout).limits()
         if limits is not None and not checks.is_traced(limits):
             outside = excludes((limits[0][arm_of_row], limits[1][arm_of_row]), values)
-            names = columns.row_names(arms)
+            names, remedy = columns.row_names(arms), "Declare a range in noise that holds them."
             for name, bad in zip(layout.names, outside.reshape(len(values), -1).T, strict=True):
-                refuse_rows(_name_of(name), bad, "out of range", "Widen the noise.", names)
+                refuse_rows(_name_of(name), bad, "out of range", remedy, names)
         if layout.classes:
             remedy = "Give each row's class, or a 1 in the column of that class alone."
             refuse_rows("values", ~classes.is_one_each(values), "not one class", remedy)

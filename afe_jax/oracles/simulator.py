@@ -67,7 +67,8 @@ class Simulator(Oracle):
         if bad := find_bad_index(traced, None, np.int32(self.n - 1)):
             raise IndexError(
                 f"For arm {self.n - 1}, sample uses index {bad.position} of an axis of length "
-                f"{bad.length}, which JAX would silently clamp. Check that n = {self.n} is right."
+                f"{bad.length}, which JAX would silently clamp. Check that n = {self.n} is right, "
+                "and that the array has an entry for each arm."
             )
         return Oracle.as_of_now(updated(self, sample=traced, _caveat=caveat))
 
@@ -96,7 +97,7 @@ class Simulator(Oracle):
             is_class = jnp.asarray(sample) == classes.codes_of(layout.classes)
             sample = jnp.where(is_class.any(), is_class, 2.0)  # an unknown code is out of range
         if Layout.of(sample) != layout:
-            raise ValueError("What sample returns has changed shape. Build a new Simulator.")
+            raise ValueError("What sample returns has changed shape. Build a new Simulator for it.")
         return layout.flatten(sample) * self._gain
 
 
@@ -120,7 +121,7 @@ def _sample_one(sample: Callable[..., object], key: jax.Array, arm: Array) -> ob
 def _as_real(value: object) -> jax.Array:
     if not (is_array(value) or isinstance(value, numbers.Number)) or jnp.iscomplexobj(value):
         raise TypeError(
-            f"sample must return real numbers, but gave {value!r:.80}. Return the real and the "
-            "imaginary part of a complex number as two values."
+            f"sample must return real numbers, but gave {value!r:.80}. Return a number, an array "
+            "or a dict of them, and a complex number's real and imaginary part as two values."
         )
     return jnp.asarray(value).astype(float)
