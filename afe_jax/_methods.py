@@ -28,7 +28,6 @@ from afe_jax.oracles import Oracle
 from afe_jax.result import list_some
 
 METHODS = ("auto", "betting", "anytime")
-OWN = Custom.name  # what a file calls a method that it cannot hold
 _MOST_OUTPUTS = 64
 _MOST_SLOPES = 2**24  # a few dozen arrays of this size are held at once
 

@@ -14,7 +14,7 @@ from afe_jax._inputs.names import in_order
 from afe_jax._inputs.objective import Function, bind
 from afe_jax._inputs.prior import Prior, by_item
 from afe_jax._inputs.units import ORDINARY, Units
-from afe_jax._methods import OWN, as_saved
+from afe_jax._methods import as_saved
 from afe_jax._numerics.pytree import is_array
 from afe_jax._run import files
 from afe_jax._run.played import unplanned_rounds
@@ -49,7 +49,7 @@ def save(path: Path, settings: Settings, ledger: Ledger, own: Lineage, overwrite
     )
     header = {
         "n": problem.n,
-        "method": method.name,
+        "method": method.name if isinstance(settings.method, str) else None,
         "side": settings.side,
         "groups": settings.prior and settings.prior.group_count,
         "like": _describe(problem.sample.treedef.unflatten(map(np.zeros, problem.sample.shapes))),
@@ -151,14 +151,14 @@ def load(
         ("args", args is None and header["args"] is None, "data other than plain arrays"),
         ("bounds", bounds is None and kind is None, "your own Bounds or optimizer"),
         ("noise", noise is None and header["noise"] is None, "your own noise model"),
-        ("method", method is None and name == OWN, "your own method"),
+        ("method", method is None and name is None, "your own method"),
         ("allocation", is_rule and not callable(allocation), "your own rule"),
     ]:
         if is_missing:
             raise ValueError(f"{path} cannot hold {what}. Give it again: {keyword}=...")
     for keyword, is_other in [
         ("bounds", bounds is not None and kind not in (None, type(bounds).__name__)),
-        ("method", method is not None and name != OWN),
+        ("method", method is not None and name is not None),
         ("allocation", allocation is not None and not is_rule),
     ]:
         if is_other:
@@ -192,7 +192,7 @@ def load(
         costs=arrays["costs"],
         allocation=allocation or arrays.get("allocation", header["allocation"]),
         units=Units(*map(np.array, header["units"])) if header.get("units") else ORDINARY,
-        method=name if method is None else method,
+        method=name or method,
         guess=sample.unflatten(arrays["guess"]) if "guess" in arrays else None,
         prior=prior,
         has_rows="items.arm" in arrays,
