@@ -141,8 +141,8 @@ def test_a_call_that_does_not_fit_the_table_is_explained(f, options, error, mess
         (lambda: Gaussian(np.ones((3, 2)), [1, 2, 3]), r"\(values\)\[:, None\]"),
         (lambda: Gaussian(np.ones((3, 2)), covariance=np.eye(3)), r"shape \(3, 2, 2\)"),
         (lambda: Gaussian(np.ones((3, 2)), covariance=[[1, 2], [2, 1]]), "semidefinite"),
-        (lambda: Gaussian(np.ones((3, 2)), 2, covariance=np.eye(2)), "leave out the other"),
-        (lambda: Gaussian({"x": [1, 2], "y": [1]}), "one leading axis"),
+        (lambda: Gaussian(np.ones((3, 2)), 2, covariance=np.eye(2)), "leave out scale"),
+        (lambda: Gaussian({"x": [1, 2], "y": [1]}), "equally long"),
     ],
 )
 def test_sizes_and_shapes_are_refused_at_the_call(call, message):
