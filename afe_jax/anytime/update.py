@@ -74,15 +74,15 @@ def update(guarantee: Guarantee, before: State, batch: Moments, finish: Array) -
 
     def of_output(f: Objective, own: State, finish: Array) -> tuple[chex.ArrayTree, ...]:
         martingale, step = martingales.accumulate(problem, guarantee.cap, own, batch, after.anchor)
-        now = replace(after, **(own.output_fields() | {"martingale": martingale}))
-        now = guarantee.charge(own, now, step)
+        now = replace(after, **own.output_fields())
+        now = guarantee.charge(own, replace(now, martingale=martingale), step)
         split, *interval = form_interval(guarantee, f, now, finish)
         return replace(now, split=split).output_fields(), *interval
 
     fields, low, high, is_exact = per_output(problem.f, of_output, before, finish)
     progress = _narrow(guarantee, after.progress, low, high, fields["split"].estimate, is_exact)
     if not problem.f.structure.ratio:
-        is_lost = per_output(problem.f, _lacks_gradient, replace(after, **fields)).any()
+        is_lost: Flag = per_output(problem.f, _lacks_gradient, replace(after, **fields)).any()
         is_lost &= ~progress.has_ends(guarantee.unused)
         progress = progress.voided_if(is_lost, Status.NONFINITE)
     return replace(after, progress=progress, **fields)

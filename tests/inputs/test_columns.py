@@ -139,7 +139,7 @@ def test_a_call_that_does_not_fit_the_table_is_explained(f, options, error, mess
         (lambda: afe.theory.gain(lambda mu: jnp.zeros(10**9) + mu, [1]), "1 to 1,024 outputs"),
         (lambda: afe.theory.gain(lambda mu: mu[:1000], np.ones(10**6)), "need arrays of over"),
         (lambda: Gaussian(np.ones((3, 2)), [1, 2, 3]), r"\(values\)\[:, None\]"),
-        (lambda: Gaussian(np.ones((3, 2)), covariance=np.eye(3)), r"shape \(3, 2, 2\)"),
+        (lambda: Gaussian(np.ones((3, 2)), covariance=np.eye(3)), r"or \(3, 2, 2\)"),
         (lambda: Gaussian(np.ones((3, 2)), covariance=[[1, 2], [2, 1]]), "semidefinite"),
         (lambda: Gaussian(np.ones((3, 2)), 2, covariance=np.eye(2)), "leave out scale"),
         (lambda: Gaussian({"x": [1, 2], "y": [1]}), "equally long"),

@@ -83,7 +83,7 @@ def test_one_bad_sample_sets_only_its_own_runs_status():
 
 
 def test_a_hopeless_goal_is_refused_early():
-    with pytest.warns(RuntimeWarning, match="pull_limit"):
+    with pytest.warns(RuntimeWarning, match="TOO_MANY_PULLS"):
         result = afe.estimate(jnp.sum, SKEWED, key=KEY, epsilon=1e-12)
     assert result.total_pulls < 1e4
 
