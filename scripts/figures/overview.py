@@ -136,7 +136,7 @@ def draw(rows: list[Row]) -> Figure:
     heading(parts[1], "How often does that interval miss the true value? It should be 5% (dashed).")
     axes = parts[1].subplots(1, len(CURVED), sharey=True)
     for ax, bars in zip(axes, panels_of(rows, "curved misses").values(), strict=True):
-        draw_bars(ax, bars, "{:.0%}")
+        draw_bars(ax, bars, "{:.1%}")
         ax.set_xlim(0, max(ax.get_xlim()[1], 0.35))
         ax.axvline(DELTA, color="black", linestyle="--", linewidth=1)
 

@@ -2,18 +2,22 @@
 
 import math
 import re
+import shutil
+import subprocess
 import sys
 import time
 from functools import partial
 from types import SimpleNamespace
 
 import jax.numpy as jnp
+import nbformat
 import numpy as np
 import pytest
 
+import afe_jax as afe
 from scripts.bench import device
 from scripts.bench import device_checks as checks
-from tests.support import python
+from tests.support import ROOT, python
 
 NOISE = np.random.default_rng(0).normal(size=(2, 20_000))
 
@@ -70,3 +74,25 @@ def test_it_passes_here_and_prints_its_table(tmp_path):
     printed = python("-m", "scripts.bench.device", *arguments, cwd=tmp_path)
     assert printed.count("| ok |") == 8 and "Every check passed" in printed
     assert re.search(r"\| normal( \| [\d,]+; [\d.]+){2} \|", printed)
+
+
+def test_the_notebook_fetches_it_from_whatever_was_installed(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    cells, names = nbformat.read(ROOT / "notebooks/gain_sweep.ipynb", 4).cells, {"afe": afe}
+    for cell in cells:
+        if cell.source.startswith("# @title"):
+            exec(cell.source, names)
+    assert names["checkout"] == ROOT
+
+    script, project = "scripts/bench/device.py", tmp_path / "project"
+    (project / script).parent.mkdir(parents=True)
+    (project / script).write_text("the benchmark")
+    archive = shutil.make_archive(str(project), "zip", tmp_path, "project")
+    identity = "-c user.name=test -c user.email= -c commit.gpgsign=false"
+    for command in ("init", "add .", f"{identity} commit -m Start"):
+        subprocess.run(["git", *command.split()], cwd=project, check=True, capture_output=True)
+    for source in (str(project), archive, f"git+{project.as_uri()}"):
+        assert (names["fetch"](source) / script).read_text() == "the benchmark"
+    (wheel := tmp_path / "afe_jax.whl").touch()
+    with pytest.raises(FileNotFoundError, match="Set SOURCE"):
+        names["fetch"](str(wheel))
