@@ -44,7 +44,8 @@ def play_singles(
 
         def play_some(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             first, money = carry
-            draws, gain, cuts = first + steps, 1.0, 1.0  # one division serves all these draws
+            draws = first + steps
+            gain = cuts = jnp.ones(())  # kept apart, so that one division serves all these draws
             zs = jnp.where((draws < stop)[:, None, None], payoff[draws], 0)
             for at_knots in zip(zs, worst[draws % len(worst)], strict=True):
                 z, least = (by_span(wealths.at_cells(x, shape[-1]))[None] for x in at_knots)
@@ -54,7 +55,7 @@ def play_singles(
 
         return stop, lockstep(lambda x: x[0] < stop, play_some, (start, money), inputs)[1]
 
-    start = jnp.zeros_like(hold), by_span(jnp.exp(wealth.log))
+    start: tuple[Array, Array] = jnp.zeros_like(hold), by_span(jnp.exp(wealth.log))
     _, money = lockstep(lambda x: x[0] < length, play_hold, start, inputs)
     return replace(wealth, log=jnp.minimum(jnp.log(money), 700).reshape(shape))
 

@@ -20,11 +20,10 @@ def betting_sweep() -> list[Row]:
         return afe.estimate(jnp.mean, oracle, key=key, max_pulls=budget, method="betting")
 
     sweep = partial(jax.jit(jax.vmap(run, (0, None))), jax.random.split(jax.random.key(0), runs))
-    rows = [
-        Row(f"{runs} runs of betting on 10 arms", "to compile", seconds(partial(sweep, 1.0)), " s")
-    ]
+    compiling = seconds(partial(sweep, 1.0))
+    rows = [Row(f"{runs} runs of betting on 10 arms", "to compile", compiling, " s")]
     for budget in 300.0, 3000.0:
-        time, result = median_seconds(partial(sweep, budget))
+        (time,), result = median_seconds(partial(sweep, budget), repeats=3), sweep(budget)
         width = f"mean width {(result.high - result.low).mean():.5f}"
         rows.append(Row(f"and on a budget of {budget:,.0f}", width, 1e3 * time / runs, " ms a run"))
     return rows

@@ -58,7 +58,7 @@ def test_every_round_covers(name, is_finite):
             whole = replace(read_batch(problem, request, whole)[0], extremes=None)
             batch = select(stops, short, whole)
             if name == "affine" and not is_finite:
-                state = select(bets_again, method.bet_again(state, batch.count), state)
+                state = select(bets_again, method.accept(state, batch.count), state)
             state = method.take(state, batch)
             box = confidence.find_box(problem, state, DELTA)
             missed = (truth < state.progress.low) | (state.progress.high < truth)

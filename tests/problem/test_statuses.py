@@ -50,8 +50,8 @@ def test_a_goal_that_costs_too_much_gets_a_forecast(goal):
 def test_a_budget_lifts_an_oracles_own_limit():
     oracle = coins(0.3, 0.5)
     oracle.pull_limit = 50
-    stopped(Status.TOO_MANY_PULLS, "max_pulls", afe.estimate, ratio, oracle, epsilon=0.1)
-    assert afe.estimate(ratio, oracle, epsilon=0.1, max_pulls=1e5).ok
+    stopped(Status.TOO_MANY_PULLS, "max_pulls", afe.estimate, jnp.sum, oracle, epsilon=0.1)
+    assert afe.estimate(jnp.sum, oracle, epsilon=0.1, max_pulls=1e5).ok
 
 
 def test_a_goal_below_float64_is_refused_at_once():
