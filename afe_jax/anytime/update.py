@@ -82,8 +82,8 @@ def update(guarantee: Guarantee, before: State, batch: Moments, finish: Array) -
     fields, low, high, is_exact = per_output(problem.f, of_output, before, finish)
     progress = _narrow(guarantee, after.progress, low, high, fields["split"].estimate, is_exact)
     if not problem.f.structure.ratio:
-        is_lost: Flag = per_output(problem.f, _lacks_gradient, replace(after, **fields)).any()
-        is_lost &= ~progress.has_ends(guarantee.unused)
+        lacks_gradient = per_output(problem.f, _lacks_gradient, replace(after, **fields)).any()
+        is_lost = jnp.logical_and(lacks_gradient, ~progress.has_ends(guarantee.unused))
         progress = progress.voided_if(is_lost, Status.NONFINITE)
     return replace(after, progress=progress, **fields)
 

@@ -172,6 +172,7 @@ def test_a_callback_takes_the_plain_python_that_a_simulator_cannot():
     ):
         oracle.draw(KEY, np.ones(2))
     assert holds(afe.estimate(jnp.sum, oracle, epsilon=0.2), 1) and oracle.resume().ok
+    assert afe.threshold(jnp.sum, oracle, 0.5).decision == 1
 
 
 def test_classes_come_from_your_own_oracle_as_shares_or_from_a_simulator_as_codes():
