@@ -52,11 +52,14 @@ def form_interval(
     least, most = ends = jnp.float64(-jnp.inf), jnp.float64(jnp.inf)
     if f.structure.affine:
         least, most = (value + x for x in affine_range(gradient, floor - anchor, ceiling - anchor))
-    elif problem.noise.limits() is not None:
-        least, most = ends = value_range(f, floor, ceiling, enclose=guarantee.is_approximate)
     elif guarantee.is_approximate and not f.structure.ratio:
         far = np.full(f.size, np.inf)  # a constant, so that all rounds and instances share the work
-        least, most = ends = value_range(f, -far, far, enclose=True)
+        box = (-far, far) if problem.noise.limits() is None else (floor, ceiling)
+        found = value_range(f, *box, enclose=True)
+        # With a NaN gradient there is no interval, and f's range must not pass for one.
+        least, most = ends = select(jnp.isnan(gradient).any(), ends, found)
+    elif problem.noise.limits() is not None:
+        least, most = ends = value_range(f, floor, ceiling)
     # The anchor is kept off a range's edges, which would bias the estimate of a rare event.
     split = replace(state.split, gradient=gradient, slope=gradient, estimate=value + to_means)
     split, low, high = guarantee.bound(f, replace(state, split=split), linear, ends, finish)
