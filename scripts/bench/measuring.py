@@ -33,9 +33,9 @@ def choose_among(parser: argparse.ArgumentParser, **flags: Iterable[str]) -> Non
         parser.add_argument(f"--{flag}", nargs="+", choices=choices, default=choices)
 
 
-def rehearse(problem: Any, runs: int, seed: int = 0, **options: Any) -> Any:
+def rehearse(problem: Any, runs: int, **options: Any) -> Any:
     """`afe.rehearse` with no bar, on anything that has an `f`, an `oracle` and `args`."""
-    options |= {"key": jax.random.key(seed), "args": problem.args, "progress": False}
+    options = {"key": jax.random.key(0), "args": problem.args, "progress": False} | options
     return afe.rehearse(problem.f, problem.oracle, runs=runs, **options)
 
 

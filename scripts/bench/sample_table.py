@@ -82,7 +82,7 @@ def measure(entry: Entry, method: Method, runs: int, seed: int = 0) -> tuple[Any
     """Samples ÷ limit, and the mean rounds, for each of the entry's accuracies."""
     taus = [entry.case.truth - gap for gap in entry.accuracies]
     over = {"tau": taus} if entry.is_threshold else {"epsilon": entry.accuracies}
-    table = rehearse(entry.case, runs, seed, over=over, method=method).to_dict()
+    table = rehearse(entry.case, runs, key=jax.random.key(seed), over=over, method=method).to_dict()
     return np.where(np.equal(table["ok"], 1), table["cost"], np.inf), table["rounds"]
 
 
@@ -103,6 +103,7 @@ def measure_rows(name: str, entry: Entry, columns: list[str], seed: int) -> list
 
 
 def main(argv: Sequence[str] | None = None) -> None:
+    jax.config.update("jax_enable_x64", True)
     every = entries()
     experiment = Experiment("sample_table", __doc__, argv, only=every, columns=COLUMNS)
     names, columns, rows = experiment.options.only, experiment.options.columns, list[Row]()
