@@ -94,20 +94,27 @@ def _along_path(
     events = jnp.stack([orders >= 0, orders <= 0, orders])  # a tie is extreme at both ends
     as_high, as_low, balance = events / (likelihoods @ drawn_at)[None] @ likelihoods
 
-    def end(side: Array, values: Array, chances: Array, tail: Array, extreme: Array) -> Array:
+    index, chances = np.arange(len(values)), jnp.stack([as_high[::-1], as_low])
+    # Far out, a denominator may change sign and bring the statistic back to the data's. So a half
+    # of the path ends where it is firmly ruled out, after it has fitted the data well.
+    fits = (index >= len(values) // 2)[None] & (chances > tails.clip(0.25)[:, None])
+    is_past = ((fits.cumsum(axis=1) > 0) & (chances < tails[:, None] / 2)).cumsum(axis=1) > 0
+    kept = jnp.where((chances > tails[:, None]) & ~is_past, index[None], 0).max(axis=1)
+    is_inside = (index[None] <= kept[:, None]) & ~is_past[::-1, ::-1]
+
+    def end(side: Array, values: Array, chances: Array, *own: Array) -> Array:
         """The upper end of side·f, for a path that is turned so that this rises."""
-        values, index = side * values, jnp.arange(len(values))
-        kept = jnp.where(chances > tail, index, 0).max()
+        values, (kept, is_inside, tail, extreme) = side * values, own
         out = jnp.minimum(kept + 1, index[-1])
         z = z_score(jnp.stack([tail, chances[kept], chances[out]]).clip(1e-300, 1 - 1e-12))
         way = jnp.clip((z[0] - z[1]) / (z[2] - z[1] + 1e-300), 0, 1)
         between = values[kept] + way * (values[out] - values[kept])
         # If no point is ruled out, f's extreme is the end. The replays show where a step hides one.
         beyond = jnp.fmax(side * extreme, jnp.nanmax(side * statistics))
-        inside = jnp.nanmax(jnp.where(index <= kept, values, -jnp.inf))
+        inside = jnp.nanmax(jnp.where(is_inside, values, -jnp.inf))
         return side * jnp.fmin(jnp.maximum(inside, jnp.where(kept < out, between, beyond)), jnp.inf)
 
-    turned = jnp.stack([values[::-1], values]), jnp.stack([as_high[::-1], as_low])
+    turned = jnp.stack([values[::-1], values]), chances, kept, is_inside
     value, ends = _crossing(values, balance), jax.vmap(end)(SIDES, *turned, tails, extremes)
     # Beside an infinite end, the median may be anywhere on the way there.
     return jnp.where(jnp.isfinite(value + observed + ends).all(), value, observed), ends

@@ -104,6 +104,18 @@ def test_data_on_the_flat_side_of_a_clip():
 
 
 @pytest.mark.slow
+def test_a_pole_that_is_far_from_the_data_does_not_widen_the_interval():
+    """The denominator is about six standard errors from 0, and the path goes on for fourteen."""
+    oracle = Bernoulli([0.5, 0.4, 0.6, 0.3])
+    (result,) = rehearse(
+        lambda p: (p[0] - p[1]) / (p[2] - p[3]), oracle, 300, max_pulls=800
+    ).results
+    assert_each_end(result, 1 / 3, 0.15)
+    delta_method = 2 * 1.036 * np.sqrt((0.49 + 0.45 / 9) / 200) / 0.3  # on equal counts
+    assert np.quantile(result.high - result.low, 0.75) < 1.5 * delta_method
+
+
+@pytest.mark.slow
 def test_a_users_rule_is_replayed():
     """This rule starves an arm that has looked quiet, which biases the means."""
     options = {"max_pulls": 600, "allocation": lambda gradient, deviation, counts: deviation**4}
