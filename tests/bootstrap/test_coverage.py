@@ -100,7 +100,9 @@ def test_data_on_the_flat_side_of_a_clip():
     means = np.array([0.32, 0.8, 0.7])
     (result,) = rehearse(curved.prevalence, Bernoulli(means), 400, max_pulls=300).results
     assert np.mean(jax.vmap(curved.prevalence)(result.means) == 0) > 0.25
-    assert_each_end(result, 0.04, 0.15, least=0.3)
+    # The truth gives a 0 in over 15% of runs, so no data rule it out as too high.
+    assert_each_end(result, 0.04, 0.15, least=0)
+    assert np.mean(result.low > 0.04) > 0.3 * 0.15 and np.median(result.high) < 0.25
 
 
 @pytest.mark.slow
