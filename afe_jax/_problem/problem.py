@@ -130,7 +130,8 @@ class Problem(Node):
             if problem.purse.limit < (least := self._least_cost(costs)):
                 raise ValueError(
                     f"max_cost is {max_cost}, but a run must be able to pay for a sample of "
-                    f"{what}, which costs {least:g}. Give a larger max_cost."
+                    f"{what}, which costs {least:g}. Give a larger max_cost. Anything over "
+                    f"{costs.sum():g} is enough for every method."
                 )
         return problem
 

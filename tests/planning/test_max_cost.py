@@ -91,6 +91,9 @@ def test_a_budget_that_buys_nothing_is_refused():
         afe.estimate(jnp.sum, COINS, key=KEY, costs=COSTS, max_cost=34)
     with pytest.raises(ValueError, match="most costly arm, which costs 30"):
         afe.estimate(jnp.sum, COINS, key=KEY, costs=COSTS, max_cost=30, method="betting")
+    with pytest.raises(ValueError, match=r"Anything over 34\.8 is enough"):
+        afe.Study(jnp.sum, 3, UNIT, costs=COSTS, max_cost=1)
+    assert afe.Study(jnp.sum, 3, UNIT, costs=COSTS, max_cost=34.81).ask().tolist() == [1, 1, 1]
     for money in (0, -1, np.nan):
         with pytest.raises(ValueError, match="max_cost must be"):
             afe.Study(jnp.sum, 3, UNIT, max_cost=money)
