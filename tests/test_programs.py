@@ -72,6 +72,7 @@ def test_a_gpu_adds_by_index_as_numpy_does(size, monkeypatch):
     np.testing.assert_allclose(jax.jit(lambda *x: sums.add_at(*x))(totals, index, terms), expected)
 
 
+@pytest.mark.end_to_end
 def test_a_gpu_draws_what_a_cpu_does(monkeypatch):
     counts = np.floor(np.geomspace(1, 1e12, 2000))
     table = afe.oracles.Population(np.arange(200_000) % 17, np.arange(200_000) % 2)

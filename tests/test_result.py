@@ -50,6 +50,7 @@ def test_columns_have_a_row_for_each_run_and_output(batch):
         pytest.param(afe.oracles.Gaussian(RATES, 0.3), "normal", marks=pytest.mark.end_to_end),
     ],
 )
+@pytest.mark.end_to_end
 def test_a_wide_proof_names_a_guarantee_that_gives_about_what_it_says(oracle, guarantee):
     def run(**options):
         return afe.estimate(jnp.prod, oracle, key=KEY, delta=0.05, **options)

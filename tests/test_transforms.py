@@ -73,7 +73,8 @@ def test_500_vmapped_runs_equal_single_runs_that_compile_once(name, monkeypatch)
         assert_same_run(single, jax.tree.map(lambda x, i=i: x[i], batch))
 
 
-@pytest.mark.parametrize("method", only_quick(["anytime", "betting"], ["anytime"]))
+@pytest.mark.parametrize("method", ["anytime", "betting"])
+@pytest.mark.end_to_end
 def test_invalid_traced_arguments_spoil_only_their_own_run(method):
     def run(p, epsilon, delta):
         goal = {"epsilon": epsilon, "delta": delta, "method": method}

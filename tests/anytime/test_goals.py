@@ -57,6 +57,7 @@ def test_a_budget_alone_is_spent_and_never_exceeded(allocation):
     assert np.median(result.high - result.low) / 2 < 1.05 * best
 
 
+@pytest.mark.end_to_end
 def test_a_budget_that_runs_out_leaves_a_valid_interval():
     run = over_keys(
         lambda key, epsilon: afe.estimate(
@@ -71,6 +72,7 @@ def test_a_budget_that_runs_out_leaves_a_valid_interval():
 
 
 @pytest.mark.parametrize("linear", [True, False])
+@pytest.mark.end_to_end
 def test_costs_spread_over_a_hundredfold(linear):
     costs = np.geomspace(1, 100, 10)
     case = Case(weighted_sum, CASE.oracle, (np.ones(10),)) if linear else CASE
@@ -85,6 +87,7 @@ def test_costs_spread_over_a_hundredfold(linear):
     assert spent < 0.9 * np.median(run(keys(50), np.ones(10)).pulls @ costs)
 
 
+@pytest.mark.end_to_end
 def test_uniform_allocation_costs_the_predicted_gain():
     def pulls(allocation):
         return afe.estimate(CASE.f, CASE.oracle, key=KEY, epsilon=1e-4, allocation=allocation).pulls

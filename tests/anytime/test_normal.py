@@ -83,6 +83,7 @@ def test_a_small_budget_is_near_the_limit_and_covers(name):
         assert outcome.ratio <= target and outcome.error**2 <= target
 
 
+@pytest.mark.end_to_end
 def test_a_loose_range_shifts_neither_end_inward():
     """Samples near one end of their range, as if the other end had been declared to be safe."""
 
@@ -150,6 +151,7 @@ def test_paired_rows_of_a_table():
     assert result.ok.all() and result.total_pulls.mean() < 3000
 
 
+@pytest.mark.end_to_end
 def test_pairs_that_rarely_differ():
     def sample(key, arm):
         draw = jax.random.uniform(key)

@@ -17,6 +17,7 @@ COINS, BET = Bernoulli([0.1, 0.5]), {"key": KEY, "method": "betting"}
 long = pytest.mark.end_to_end
 
 
+@pytest.mark.end_to_end
 def test_budgets_and_tolerances_with_costs():
     def run(**goal):
         return afe.estimate(jnp.mean, COINS, **BET, **({"max_pulls": 1e15} | goal))

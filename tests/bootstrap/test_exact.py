@@ -60,6 +60,7 @@ def test_one_coin_gives_clopper_and_pearsons_interval(count, delta):
 
 
 @pytest.mark.parametrize("name", ["product", "difference", "ratio"])
+@pytest.mark.end_to_end
 def test_no_pair_of_rates_makes_an_end_miss_often(name):
     outcomes = np.array(list(itertools.product(range(21), range(31))))
     low, high = find(name, [20, 30], outcomes, 0.05)

@@ -44,6 +44,7 @@ def test_agrees_with_a_dense_grid(f):
     np.testing.assert_allclose(SEARCH.gradient_range(f, low, high), expected, atol=2e-3)
 
 
+@pytest.mark.end_to_end
 def test_memory_is_linear_in_n():
     def scratch(n):
         search = jax.jit(lambda low: SEARCH.gradient_range(jax.nn.logsumexp, low, low + 1))

@@ -14,7 +14,9 @@ from afe_jax._numerics.pytree import jit_arrays
 from afe_jax._numerics.sparse_cond import sparse_cond
 from afe_jax.bounds.projection import Walls, as_slab, project_to_slab
 from tests.bounds.regions import ends_of, random_region, region_of, steps_in
-from tests.support import KEY, assert_rate_at_most, holds, keys, only_quick, over_keys
+from tests.support import KEY, assert_rate_at_most, holds, keys, over_keys
+
+pytestmark = pytest.mark.end_to_end  # most of these compile a run of their own
 
 N = 4
 SEARCH = jit_arrays(afe.bounds.ProjectedGradient.remainder)
@@ -146,7 +148,6 @@ def test_coverage_and_cost_of_a_soft_maximum():
     assert result.total_pulls.mean() < 10 * limit
 
 
-@pytest.mark.end_to_end
 def test_f_in_float32():
     def f(p):
         p = p.astype(jnp.float32)
@@ -163,7 +164,7 @@ def test_f_in_float32():
 OPTIMIZERS = {"adam": optax.adam(0.3), "lbfgs": optax.lbfgs()}
 
 
-@pytest.mark.parametrize("name", only_quick(OPTIMIZERS, ["adam"]))
+@pytest.mark.parametrize("name", OPTIMIZERS)
 def test_another_optimizer_never_narrows_the_range(name):
     rng, f = np.random.default_rng(2), bind(jnp.prod, N)
     for _ in range(60):

@@ -12,6 +12,8 @@ import afe_jax as afe
 from tests.jaxpr.test_linear_calls import root_by_custom_root, root_by_fori, root_by_while
 from tests.support import KEY, holds
 
+pytestmark = pytest.mark.end_to_end  # most of these compile a run of their own
+
 INTERVAL, SEARCH = afe.bounds.Interval(second_order=False), afe.bounds.ProjectedGradient()
 
 

@@ -91,6 +91,7 @@ def test_recall_on_a_budget_stays_in_its_range_covers_and_takes_few_rounds(guara
     assert np.median(result.high - result.low) / 2 < 4 * np.sqrt(limit / budget)
 
 
+@pytest.mark.end_to_end
 def test_interval_bounds_keep_a_normal_interval_in_range():
     options = {"max_pulls": 30, "guarantee": "normal", "bounds": afe.bounds.Interval()}
     oracle = afe.oracles.Bernoulli([0.99, 0.98])

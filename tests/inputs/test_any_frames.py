@@ -135,6 +135,7 @@ def test_values_reach_the_arms_of_an_oracle(case):
 @pytest.mark.parametrize("source", ["column", "array", "polars", "frame"])
 @settings(deadline=None, derandomize=True, max_examples=60)
 @given(cases())
+@pytest.mark.end_to_end
 def test_values_reach_the_items_of_a_study(source, case):
     frame, value, tie = case
     ids, expected = id_column(frame), frame["value"].to_numpy()

@@ -59,6 +59,7 @@ def test_the_form_is_right_and_the_values_are_kept(name):
     np.testing.assert_allclose(ours, theirs, rtol=1e-13)
 
 
+@pytest.mark.end_to_end
 def test_f1_in_steps_is_certified_and_covers():
     oracle = afe.oracles.Bernoulli([0.9, 0.5, 0.05])
     options = {"epsilon": 0.02, "delta": 0.3, "args": (SHARES,)}

@@ -9,7 +9,7 @@ import afe_jax as afe
 from afe_jax._inputs.objective import bind
 from afe_jax._jaxpr import compiling
 from afe_jax._run import compiled
-from tests.support import KEY, only_quick
+from tests.support import KEY
 
 
 def long_scan(mu):
@@ -57,7 +57,8 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", only_quick(CASES, ["sum"]))
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.end_to_end
 def test_an_optimised_run_is_the_same(name):
     (f, options), oracle = CASES[name], afe.oracles.Bernoulli([0.02, 0.3, 0.6])
 

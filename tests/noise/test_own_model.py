@@ -41,6 +41,7 @@ class Arms(afe.oracles.Oracle):
         return afe.oracles.Gaussian(MEANS, WIDTH / 2).draw(key, counts)
 
 
+@pytest.mark.end_to_end
 def test_both_ways_give_one_covering_run():
     goal = {"epsilon": 0.05, "delta": 0.3, "history": True}
     run = over_keys(lambda key, noise: afe.estimate(jnp.sum, Arms(noise), key=key, **goal))

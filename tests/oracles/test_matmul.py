@@ -7,6 +7,8 @@ import afe_jax as afe
 from scripts.problems import sum_of_squares
 from tests.support import KEY, assert_rate_at_most, ever_misses, keys, over_keys
 
+pytestmark = pytest.mark.end_to_end  # most of these compile a run of their own
+
 UNIT = afe.noise.Bounded(0, 1)
 
 

@@ -24,6 +24,8 @@ from afe_jax.oracles import (
 )
 from tests.support import KEY, holds
 
+pytestmark = pytest.mark.end_to_end  # most of these compile a run of their own
+
 UNIT, THREE, RNG = Bounded(0, 1), afe.noise.Categorical(3), np.random.default_rng(0)
 ROW, PAIR, COVARIANCE = [1.0, 2.0, 3.0], [[1.0, 2.0]], np.array([[1, 0.5], [0.5, 1]])
 ROOT, HALVES = np.linalg.cholesky(COVARIANCE), np.full(2, 0.5)

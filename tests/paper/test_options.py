@@ -9,6 +9,8 @@ import afe_jax as afe
 from scripts.problems import sum_of_squares, weighted_sum
 from tests.support import KEY, holds
 
+pytestmark = pytest.mark.end_to_end  # most of these compile a run of their own
+
 SKEWED = afe.oracles.Gaussian([8.0, 0.1, 0.1, 0.0, 0.1, 0.1])
 RARE = afe.oracles.Bernoulli([0.5, 1e-4, 1e-4, 0.0, 1e-4, 1.0])
 ONES = (np.ones(6),)

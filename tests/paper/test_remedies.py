@@ -10,6 +10,8 @@ from afe_jax.baselines import _optimism
 from afe_jax.oracles import Callback, Gaussian, MatVec, Simulator
 from tests.support import KEY, holds
 
+pytestmark = pytest.mark.end_to_end  # most of these compile a run of their own
+
 KNOWN, HIDDEN = (Gaussian([3.0, 4.0], known_scale=known) for known in (True, False))
 GOAL = {"key": KEY, "epsilon": 0.5}
 
@@ -36,7 +38,6 @@ def test_a_curved_f_for_algorithm_1():
     assert_finds(afe.paper.estimate(squares, KNOWN, **GOAL, tuning="practical"), 25)
 
 
-@pytest.mark.end_to_end
 def test_a_curved_f_for_the_general_calls():
     with pytest.raises(ValueError, match=r"no such L, use afe\.estimate or afe\.threshold"):
         afe.paper.threshold(squares, KNOWN, 24, key=KEY)
@@ -55,7 +56,6 @@ def test_the_noise_of_another_listing():
     assert_finds(afe.paper.estimate(jnp.sum, KNOWN, **GOAL), 7)
 
 
-@pytest.mark.end_to_end
 def test_noise_that_no_listing_takes():
     oracle = Simulator(lambda key, arm: jax.random.normal(key), 2, afe.noise.Unknown())
     for listing in (afe.paper.estimate, afe.paper.estimate_heteroskedastic):
@@ -66,14 +66,12 @@ def test_noise_that_no_listing_takes():
     assert_the_general_calls_work(jnp.sum, oracle, 0)
 
 
-@pytest.mark.end_to_end
 def test_weights_for_a_listing():
     with pytest.raises(ValueError, match=r"For weights.*use afe\.estimate or afe\.threshold"):
         afe.paper.estimate(jnp.sum, KNOWN, **GOAL, allocation=[1, 2])
     assert_the_general_calls_work(jnp.sum, KNOWN, 7, allocation=[1, 2])
 
 
-@pytest.mark.end_to_end
 def test_a_new_goal():
     rng, noise = np.random.default_rng(0), afe.noise.SubGaussian(1)
     oracle = Callback(lambda arm, count: rng.normal(arm, 1, count), 2, noise, progress=False)
@@ -85,7 +83,6 @@ def test_a_new_goal():
     assert_finds(oracle.refine(0.25), 1)
 
 
-@pytest.mark.end_to_end
 def test_oracles_that_optimism_cannot_take(monkeypatch):
     with pytest.raises(TypeError, match=r"MatVec\(A, x, noise=afe\.noise\.SubGaussian\(s\)\)"):
         afe.baselines.optimism(KNOWN, key=KEY, max_pulls=20)

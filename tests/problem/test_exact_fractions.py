@@ -71,6 +71,7 @@ def odds(p, shares):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.end_to_end
 def test_a_census_holds_large_odds_and_gives_no_interval_for_a_zero_denominator(method):
     arms = np.repeat([0, 1, 2], [4096, 8192, 20480])
     goal = {"method": method, "max_pulls": arms.size, "args": (np.bincount(arms) / arms.size,)}

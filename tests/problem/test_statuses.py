@@ -47,6 +47,7 @@ def test_a_goal_that_costs_too_much_gets_a_forecast(goal):
     assert estimate(1.0, **{goal: 1e-5}).ok
 
 
+@pytest.mark.end_to_end
 def test_a_budget_lifts_an_oracles_own_limit():
     oracle = coins(0.3, 0.5)
     oracle.pull_limit = 50
@@ -113,6 +114,7 @@ def test_a_budget_that_ends_with_no_finite_interval_does_not_blame_the_tolerance
 @pytest.mark.parametrize(
     ("odd", "status"), [(np.nan, Status.NONFINITE), (2.0, Status.OUT_OF_RANGE)]
 )
+@pytest.mark.end_to_end
 def test_a_bad_sample_voids_the_interval_and_going_on_is_not_certified(odd, status):
     first = iter([odd])
     oracle = Callback(lambda arm, count: np.full(count, next(first, 0.5)), 2, UNIT, progress=False)

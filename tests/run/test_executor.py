@@ -14,6 +14,8 @@ import pytest
 import afe_jax as afe
 from tests.support import holds
 
+pytestmark = pytest.mark.end_to_end  # most of these compile a run of their own
+
 RATES = [0.2, 0.5]
 
 
@@ -131,13 +133,11 @@ def check_elsewhere(executor):
     assert result.ok and result.certified and abs(result.value - sum(RATES)) < 0.03
 
 
-@pytest.mark.end_to_end
 def test_processes():
     with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
         check_elsewhere(pool)
 
 
-@pytest.mark.end_to_end
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
 def test_dask_does_not_merge_equal_calls():
     from dask.distributed import Client, LocalCluster
@@ -147,7 +147,6 @@ def test_dask_does_not_merge_equal_calls():
         check_elsewhere(client.get_executor())
 
 
-@pytest.mark.end_to_end
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )

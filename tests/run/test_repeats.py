@@ -17,6 +17,7 @@ STALE = {
 
 
 @pytest.mark.parametrize("name", STALE)
+@pytest.mark.end_to_end
 def test_stale_samples_are_not_certified(name):
     oracle = afe.oracles.Callback(STALE[name], 10, afe.noise.Bounded(0, 1), progress=False)
     with pytest.warns(RuntimeWarning, match="same samples"):

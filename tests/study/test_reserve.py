@@ -18,6 +18,8 @@ from tests.anytime.rig import (
 )
 from tests.support import assert_rate_at_most, assert_same_run, ever_misses
 
+pytestmark = pytest.mark.end_to_end  # most of these compile a run of their own
+
 RUNS = 150
 
 
@@ -69,9 +71,7 @@ def test_a_summary_is_taken_whole_but_never_past_the_budget():
     assert result.pulls[0] >= 300 and result.total_pulls <= 1000
 
 
-@pytest.mark.parametrize(
-    "guarantee", ["proved", pytest.param("normal", marks=pytest.mark.end_to_end)]
-)
+@pytest.mark.parametrize("guarantee", ["proved", "normal"])
 @pytest.mark.parametrize("spare", [0, 100])
 @pytest.mark.parametrize("summaries", [(), (1,), (0, 1, 2)])
 def test_earlier_data_is_all_used_when_the_budget_ends(guarantee, spare, summaries):
@@ -88,7 +88,6 @@ def test_earlier_data_is_all_used_when_the_budget_ends(guarantee, spare, summari
     assert result.ok and result.low < TRUTH < result.high and not study.reserve.any()
 
 
-@pytest.mark.end_to_end
 @pytest.mark.parametrize("spare", [0, 7, 500])
 def test_earlier_data_is_all_used_when_the_money_ends(spare):
     counts, costs = np.array([60, 700, 140]), np.array([5, 1, 2])
@@ -99,7 +98,6 @@ def test_earlier_data_is_all_used_when_the_money_ends(spare):
     assert result.ok and result.low < TRUTH < result.high
 
 
-@pytest.mark.end_to_end
 def test_betting_draws_follow_earlier_data_that_fills_the_budget():
     study = afe.Study(jnp.mean, 3, afe.noise.Bounded(0, 1), max_pulls=4000, method="betting")
     tell_sorted(study, [400, 3000, 600], np.random.default_rng(0))

@@ -49,6 +49,7 @@ def test_four_rounds_cost_little_more():
     assert np.mean([result.total_pulls for result in hurried]) < 1.3 * usual < 1.3 * 9000
 
 
+@pytest.mark.end_to_end
 def test_index_labels_name_the_rows_and_survive_a_save(tmp_path):
     study, asked = new_job(POOL.stratum), []
     while not study.done:
@@ -71,6 +72,7 @@ def test_pilot_rows_are_not_asked_for_again():
     assert holds(result, JOB.truth) and result.total_pulls - 2000 < 7500
 
 
+@pytest.mark.end_to_end
 def test_bad_rows_and_values_change_nothing():
     study, untouched = new_job(min_batch=100), new_job(min_batch=100)
     rows = study.ask_rows()

@@ -151,6 +151,7 @@ def test_a_sheet_that_grows_is_told_whole_and_a_bad_cell_is_named(read):
 
 
 @pytest.mark.parametrize("method", ["betting", "anytime"])
+@pytest.mark.end_to_end
 def test_rows_that_never_come_are_given_up_and_may_still_be_told(method):
     study, asked = new_study(epsilon=0.001, min_batch=None, method=method), collections.Counter()
     is_lost = np.arange(COUNT) % 9 == 0
