@@ -129,7 +129,8 @@ def test_a_curve_in_paired_values_has_the_width_of_their_difference(model):
     run = runs(lambda mu: jnp.cosh(mu[0, 0] - mu[0, 1]), oracle, max_pulls=400)
     result, variance = run(keys(300), 0.05), (4 if model == "own" else 0.02) / 400
     assert_rate_at_most(~holds(result, 1), 0.05)
-    assert variance / 2 < np.median(result.high - result.low) < 5 * variance
+    # The best width is 3.5 variances. Unpaired values would give 100 times that, so allow 10.
+    assert variance / 2 < np.median(result.high - result.low) < 35 * variance
 
 
 SCORES = np.random.default_rng(3).random(3000)
