@@ -4,12 +4,10 @@ from dataclasses import replace
 
 import chex
 import jax.numpy as jnp
-import numpy as np
 
 from afe_jax._inputs.objective import Objective
 from afe_jax._numerics.arrays import Array, Flag
 from afe_jax._numerics.moments import Moments
-from afe_jax._numerics.pytree import select
 from afe_jax._problem.guess import imagined
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.progress import Progress, first_status
@@ -134,5 +132,6 @@ def _narrow(
     after = replace(before, rounds=before.rounds + 1, value=inside, low=low, high=high)
     if not guarantee.keeps_earlier_intervals:
         return after
-    refuted = replace(after, value=value).without_interval(np.int32(Status.REFUTED))
-    return select(((is_empty & ~is_exact) | (low > high)).any(), refuted, after)
+    is_refuted = ((is_empty & ~is_exact) | (low > high)).any()
+    after = replace(after, value=jnp.where(is_refuted, value, inside))
+    return after.voided_if(is_refuted, Status.REFUTED)
