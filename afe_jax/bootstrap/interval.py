@@ -102,20 +102,22 @@ def _along_path(
     kept = jnp.where((chances > tails[:, None]) & ~is_past, index[None], 0).max(axis=1)
     is_inside = (index[None] <= kept[:, None]) & ~is_past[::-1, ::-1]
 
-    def end(side: Array, values: Array, chances: Array, *own: Array) -> Array:
-        """The upper end of side·f, for a path that is turned so that this rises."""
-        values, (kept, is_inside, tail, extreme) = side * values, own
+    def end(
+        values: Array, inside: Array, chances: Array, kept: Array, tail: Array, beyond: Array
+    ) -> Array:
+        """The upper end, on a path that is turned so that `values` rise."""
         out = jnp.minimum(kept + 1, index[-1])
         z = z_score(jnp.stack([tail, chances[kept], chances[out]]).clip(1e-300, 1 - 1e-12))
         way = jnp.clip((z[0] - z[1]) / (z[2] - z[1] + 1e-300), 0, 1)
         between = values[kept] + way * (values[out] - values[kept])
-        # If no point is ruled out, f's extreme is the end. The replays show where a step hides one.
-        beyond = jnp.fmax(side * extreme, jnp.nanmax(side * statistics))
-        inside = jnp.nanmax(jnp.where(is_inside, values, -jnp.inf))
-        return side * jnp.fmin(jnp.maximum(inside, jnp.where(kept < out, between, beyond)), jnp.inf)
+        return jnp.fmin(jnp.maximum(inside, jnp.where(kept < out, between, beyond)), jnp.inf)
 
-    turned = jnp.stack([values[::-1], values]), chances, kept, is_inside
-    value, ends = _crossing(values, balance), jax.vmap(end)(SIDES, *turned, tails, extremes)
+    turned = jnp.stack([-values[::-1], values])  # the lower end is the upper end of −f
+    inside = jnp.nanmax(jnp.where(is_inside, turned, -jnp.inf), axis=1)
+    # If no point is ruled out, f's extreme is the end. The replays show where a step hides one.
+    beyond = jnp.fmax(SIDES * extremes, jnp.nanmax(jnp.stack([-statistics, statistics]), axis=1))
+    ends = SIDES * jax.vmap(end)(turned, inside, chances, kept, tails, beyond)
+    value = _crossing(values, balance)
     # Beside an infinite end, the median may be anywhere on the way there.
     return jnp.where(jnp.isfinite(value + observed + ends).all(), value, observed), ends
 
