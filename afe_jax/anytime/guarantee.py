@@ -13,9 +13,11 @@ from afe_jax._problem.algorithm import SIDES
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.progress import Progress
 from afe_jax.anytime.state import Split, State
+from afe_jax.bounds.value_range import value_range
 from afe_jax.noise.concentration import Step
 
 Ends = tuple[Array, Array]
+NO_ENDS: Ends = np.array(-np.inf), np.array(np.inf)
 Verdict = Callable[[Progress, Array | None], Progress]  # see `Algorithm.judged`
 
 
@@ -34,7 +36,9 @@ class Guarantee(ABC):
 
     region_share = 0.0  # δ₂/δ
     box_share = 0.0  # of δ, for a box that serves only to bound what short rounds leave
-    is_approximate = allows_hinge = False
+    allows_hinge = False
+    pays_for_each_look = False  # whether every interval that a test reads costs some of δ
+    takes_a_late_slope = False  # whether a round's slope may come from its own samples
     keeps_earlier_intervals = False  # whether they are sure enough to intersect with
     cap = jnp.inf  # on bR, which no sample's weight may pass
 
@@ -77,6 +81,18 @@ class Guarantee(ABC):
     @abstractmethod
     def judge(self, state: State, verdict: Verdict) -> Progress:
         """The verdict on the interval that the run would report if it stopped now."""
+
+    def range_of(self, f: Objective, box: Ends, gradient: Array) -> Ends:
+        """What a curved f cannot leave, as μ is certain to be in the box."""
+        return NO_ENDS if self.problem.noise.limits() is None else value_range(f, *box)
+
+    def pad(self, f: Objective, rounding: Array, width: Array) -> Array:
+        """What each end gains for the rounding inside f."""
+        return rounding
+
+    def with_ties(self, progress: Progress, lasting: Array, in_batch: Array) -> Progress:
+        """Ties refute a proof's noise model for good."""
+        return progress.with_ties(lasting | in_batch)
 
     def quantile(self, state: State) -> Array | None:
         """The z that would end the run next round, if the interval is z standard errors wide.

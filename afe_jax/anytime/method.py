@@ -54,7 +54,7 @@ class Anytime(Algorithm):
 
     def update(self, state: State, batch: Moments) -> State:
         may_lack_slope = self.problem.has_budget or self.problem.guess is not None
-        if self.problem.guarantee == "normal" and may_lack_slope:
+        if self.guarantee.takes_a_late_slope and may_lack_slope:
             state = self._with_last_bet(state, batch)
         finish = self.goal.widest_finish(state.progress)
         if self.schedule.is_hosted or self.problem.has_budget:

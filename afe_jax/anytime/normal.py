@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from afe_jax._caveats import Caveat, collect
 from afe_jax._inputs.checks import KEY_IMPL
@@ -16,20 +17,22 @@ from afe_jax._numerics.sums import total
 from afe_jax._problem.normal_law import SIDES, WIDER, Law, z_at
 from afe_jax._problem.progress import Progress
 from afe_jax.anytime import confidence
-from afe_jax.anytime.guarantee import Ends, Guarantee, LinearPart, Verdict
+from afe_jax.anytime.guarantee import NO_ENDS, Ends, Guarantee, LinearPart, Verdict
 from afe_jax.anytime.martingale import planned, slope_in_arrears
 from afe_jax.anytime.state import Split, State
+from afe_jax.bounds.value_range import value_range
 from afe_jax.noise.concentration import Step
 
 _PAIRS = 16
 _EDGE = 1e-3  # draws stay this share of the way inside a range, where ∇f may be infinite
 _MOST_UNSEEN = 0.4  # of an end's variance, with no caveat for a curved f
+_NEGLIGIBLE = 1e4  # an interval that is so many times its rounding needs no pad
 
 
 class Normal(Guarantee):
     """Where a proof has a region, this has the means' normal law, and draws from it."""
 
-    is_approximate = True
+    pays_for_each_look = takes_a_late_slope = True
 
     def start(self, f: Objective, state: State) -> State:
         zeros = None if f.structure.affine else state.seen.mean
@@ -94,6 +97,24 @@ class Normal(Guarantee):
         z = self._z(state.progress.rounds + 1, self.odds if self.is_one_sided else 1)
         low, high = jnp.clip(estimate + SIDES * z * errors, *ends)
         return split, low, high
+
+    def range_of(self, f: Objective, box: Ends, gradient: Array) -> Ends:
+        if f.structure.ratio:
+            return super().range_of(f, box, gradient)
+        far = np.full(f.size, np.inf)  # a constant, so that all rounds and instances share the work
+        box = (-far, far) if self.problem.noise.limits() is None else box
+        # With a NaN gradient there is no interval, and f's range must not pass for one.
+        return select(jnp.isnan(gradient).any(), NO_ENDS, value_range(f, *box, enclose=True))
+
+    def pad(self, f: Objective, rounding: Array, width: Array) -> Array:
+        """Usually nothing for a curved f, so that an end of its range stays one."""
+        if f.structure.affine:
+            return rounding
+        return jnp.where(width > _NEGLIGIBLE * rounding, 0, rounding)
+
+    def with_ties(self, progress: Progress, lasting: Array, in_batch: Array) -> Progress:
+        """There is no model to refute, so only the ties that have lasted matter."""
+        return replace(progress, tied=lasting)
 
     def _z(self, look: Array | None = None, odds: Array | int = 1) -> Array:
         return z_at(odds * self.delta / (2 * self.problem.f.outputs.size), look)

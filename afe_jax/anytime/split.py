@@ -13,12 +13,11 @@ from afe_jax._numerics.pytree import select
 from afe_jax._numerics.sums import sums, total
 from afe_jax.anytime import boundary as boundaries
 from afe_jax.anytime import confidence
-from afe_jax.anytime.guarantee import Guarantee, LinearPart
+from afe_jax.anytime.guarantee import NO_ENDS, Guarantee, LinearPart
 from afe_jax.anytime.state import Split, State
-from afe_jax.bounds.value_range import affine_range, value_range
+from afe_jax.bounds.value_range import affine_range
 
 _COARSE = 1000  # times the rounding that the means themselves bring
-_NEGLIGIBLE = 1e4  # an approximate interval that is so many times its rounding needs no pad
 
 
 def form_interval(
@@ -49,17 +48,11 @@ def form_interval(
         rise=widths[guarantee.odds[1]],
     )
     floor, ceiling = confidence.possible_box(problem, seen)
-    least, most = ends = jnp.float64(-jnp.inf), jnp.float64(jnp.inf)
     if f.structure.affine:
+        ends = NO_ENDS
         least, most = (value + x for x in affine_range(gradient, floor - anchor, ceiling - anchor))
-    elif guarantee.is_approximate and not f.structure.ratio:
-        far = np.full(f.size, np.inf)  # a constant, so that all rounds and instances share the work
-        box = (-far, far) if problem.noise.limits() is None else (floor, ceiling)
-        found = value_range(f, *box, enclose=True)
-        # With a NaN gradient there is no interval, and f's range must not pass for one.
-        least, most = ends = select(jnp.isnan(gradient).any(), ends, found)
-    elif problem.noise.limits() is not None:
-        least, most = ends = value_range(f, floor, ceiling)
+    else:
+        least, most = ends = guarantee.range_of(f, (floor, ceiling), gradient)
     # The anchor is kept off a range's edges, which would bias the estimate of a rare event.
     split = replace(state.split, gradient=gradient, slope=gradient, estimate=value + to_means)
     split, low, high = guarantee.bound(f, replace(state, split=split), linear, ends, finish)
@@ -69,9 +62,8 @@ def form_interval(
     low, high = select(may_be_empty, (low, high), (jnp.fmin(low, most), jnp.fmax(high, least)))
     low = jnp.fmax(least, -jnp.inf) if guarantee.unused[0] else low
     high = jnp.fmin(most, jnp.inf) if guarantee.unused[1] else high
-    pad = rounding = f.rounding_error(anchor) + FLOAT64_ERROR * size
-    if guarantee.is_approximate and not f.structure.affine:  # so that an end of f's range stays one
-        pad = jnp.where(high - low > _NEGLIGIBLE * rounding, 0, rounding)
+    rounding = f.rounding_error(anchor) + FLOAT64_ERROR * size
+    pad = guarantee.pad(f, rounding, high - low)
     low, high = computed_once(low - pad), computed_once(high + pad)
 
     # Until the pad settles, it may be large only because f is large at this anchor.

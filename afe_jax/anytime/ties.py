@@ -25,14 +25,10 @@ def tied_arms(problem: Problem, state: State, moments: Moments) -> Array | None:
 
 
 def record(guarantee: Guarantee, state: State, batch: Moments) -> State:
-    """Ties refute a proof's model for good. An approximation minds only those that have lasted."""
-    problem, progress = guarantee.problem, state.progress
-    tied, in_batch = (tied_arms(problem, state, x) for x in (state.seen, batch))
-    if tied is None or in_batch is None:
+    lasting, in_batch = (tied_arms(guarantee.problem, state, x) for x in (state.seen, batch))
+    if lasting is None or in_batch is None:
         return state
-    if guarantee.is_approximate:
-        return replace(state, progress=replace(progress, tied=tied))
-    return replace(state, progress=progress.with_ties(tied | in_batch))
+    return replace(state, progress=guarantee.with_ties(state.progress, lasting, in_batch))
 
 
 def sees_no_variation(problem: Problem, state: State) -> Array | bool:

@@ -140,7 +140,7 @@ def _choose_counts(task: Task, state: State, outlook: _Outlook) -> Array:
         return pace.whole_counts(floored + outlook.catch_up, outlook.active, unseen)
 
     fraction = task.pace.next_round(spent, needed)
-    if task.guarantee.is_approximate and problem.max_pulls is not None:
+    if task.guarantee.takes_a_late_slope and problem.max_pulls is not None:
         # Each round takes a sample of every arm, which leaves a thin budget nothing to steer with.
         is_thin = problem.budget < tuning.THIN_BUDGET * total(outlook.active)
         fraction = jnp.where(is_thin & (outlook.drawn == 0), 1, fraction)

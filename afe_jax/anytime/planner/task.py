@@ -34,7 +34,7 @@ class Task(NamedTuple):
         """A test takes fewer rounds if each costs the user's time, or δ."""
         if not self.goal.is_decision:
             return tuning.PACE
-        if self.guarantee.is_approximate:
+        if self.guarantee.pays_for_each_look:
             return tuning.TEST_PACE_PER_LOOK
         # With min_batch, the user has said how large a round must be to be worth its time.
         is_hurried = self.schedule.is_hosted and self.schedule.min_batch is None
