@@ -124,16 +124,14 @@ class Problem(Node):
         return self.purse is not None and self.purse.left(pulls) < self.purse.dearest(is_open)
 
     def with_max_cost(self, max_cost: object, costs: Array) -> Self:
-        problem = updated(self, purse=None if max_cost is None else Purse(max_cost, costs))
-        if problem.purse is not None and not checks.is_traced(problem.purse):
-            what = "each arm" if self.least_budget > 1 else "the most costly arm"
-            if problem.purse.limit < (least := self._least_cost(costs)):
-                raise ValueError(
-                    f"max_cost is {max_cost}, but a run must be able to pay for a sample of "
-                    f"{what}, which costs {least:g}. Give a larger max_cost. Anything over "
-                    f"{costs.sum():g} is enough for every method."
-                )
-        return problem
+        purse = None if max_cost is None else Purse(max_cost, costs)
+        if purse and not checks.is_traced(purse) and purse.limit < self._least_cost(costs):
+            raise ValueError(
+                f"max_cost is {max_cost}, which is too little to start. Give a larger max_cost. "
+                f"Anything over {costs.sum():g} pays for a sample of each arm, and is enough for "
+                "every method."
+            )
+        return updated(self, purse=purse)
 
     def _least_cost(self, costs: Array) -> Array:
         return costs.sum() if self.least_budget > 1 else costs.max()

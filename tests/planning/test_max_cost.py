@@ -87,12 +87,9 @@ def test_items_that_were_known_are_not_paid_for(tmp_path):
 
 
 def test_a_budget_that_buys_nothing_is_refused():
-    with pytest.raises(ValueError, match="a sample of each arm, which costs 34"):
-        afe.estimate(jnp.sum, COINS, key=KEY, costs=COSTS, max_cost=34)
-    with pytest.raises(ValueError, match="most costly arm, which costs 30"):
-        afe.estimate(jnp.sum, COINS, key=KEY, costs=COSTS, max_cost=30, method="betting")
-    with pytest.raises(ValueError, match=r"Anything over 34\.8 is enough"):
-        afe.Study(jnp.sum, 3, UNIT, costs=COSTS, max_cost=1)
+    for method, money in [("anytime", 34), ("anytime", 1), ("betting", 30)]:
+        with pytest.raises(ValueError, match=r"Anything over 34\.8 pays for a sample of each arm"):
+            afe.estimate(jnp.sum, COINS, key=KEY, costs=COSTS, max_cost=money, method=method)
     assert afe.Study(jnp.sum, 3, UNIT, costs=COSTS, max_cost=34.81).ask().tolist() == [1, 1, 1]
     for money in (0, -1, np.nan):
         with pytest.raises(ValueError, match="max_cost must be"):
