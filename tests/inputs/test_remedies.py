@@ -12,7 +12,7 @@ from afe_jax._inputs import checks
 from afe_jax._inputs.objective import bind
 from afe_jax.noise import Bounded, Categorical
 from afe_jax.oracles import Bernoulli, Gaussian, Items, Population
-from tests.problem.test_remedies import (
+from tests.remedies import (
     ARMS,
     FRAME,
     LONG_IDS,
