@@ -47,7 +47,7 @@ class Status(enum.IntEnum):
 
 
 _GO_ON = "A Callback samples on with resume(), and a Study with refine()."
-_SPENT = "The budget is spent, or no sample is left that would help."
+_SPENT = "The budget or the data is used up, or no further sample would help."
 _RAN_OUT = (
     "The budget or the rows ran out before the goal was met. Raise max_pulls or max_cost, or tell "
     "any rows that never came."

@@ -26,7 +26,7 @@ def test_budgets_and_tolerances_with_costs():
     assert one.ok and one.total_pulls == 1 and 0 <= one.low <= 0.3 <= one.high <= 1 + 1e-12
     spent = run(max_pulls=5000)
     assert spent.method == "betting" and spent.certified and holds(spent, 0.3)
-    assert spent.rounds == 4 and "budget is spent" in spent.message
+    assert spent.rounds == 4 and "is used up" in spent.message
     assert spent.pulls[1] / spent.pulls[0] == pytest.approx(0.5 / 0.3, rel=0.15)
     dear = run(max_pulls=5000, costs=[1, 25])
     assert dear.pulls[1] / dear.pulls[0] == pytest.approx(0.1 / 0.3, rel=0.2)
