@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from afe_jax._caveats import Caveat, collect
-from afe_jax._numerics.arrays import Array, along
+from afe_jax._numerics.arrays import Array, along, any_value
+from afe_jax._numerics.sums import sums
 from afe_jax._problem import approximation
 from afe_jax._problem.algorithm import Algorithm, State
 from afe_jax._problem.reporting import make_result
@@ -53,8 +54,9 @@ def summarize(method: Algorithm, state: State, history: History | None) -> Resul
     suspects = jnp.where(is_unbounded, problem.suspects(state.seen, gradient), tied)
     if not problem.f.structure.ratio:
         lost = jnp.isnan(gradient).reshape(-1, problem.n, problem.sample.size).any(axis=(0, 2))
-        has_means = jnp.isfinite(state.seen.mean).all() & (state.seen.count > 0).all()
-        is_to_blame = lost.any() & has_means & ~progress.is_bounded & ~progress.running
+        has_no_mean = any_value(~jnp.isfinite(state.seen.mean)) | (state.seen.count == 0)
+        gradients, means = sums(lost, has_no_mean)  # how many arms lack each
+        is_to_blame = (gradients > 0) & (means == 0) & ~progress.is_bounded & ~progress.running
         suspects = jnp.where(is_to_blame, lost, suspects)
         caveats |= collect((is_to_blame, Caveat.NO_GRADIENT))
     chex.assert_shape([progress.value, progress.low, progress.high], problem.f.outputs.shape)

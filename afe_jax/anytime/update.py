@@ -6,8 +6,9 @@ import chex
 import jax.numpy as jnp
 
 from afe_jax._inputs.objective import Objective
-from afe_jax._numerics.arrays import Array, Flag
+from afe_jax._numerics.arrays import Array, Flag, any_value
 from afe_jax._numerics.moments import Moments
+from afe_jax._numerics.sums import total
 from afe_jax._problem.guess import imagined
 from afe_jax._problem.problem import Problem
 from afe_jax._problem.progress import Progress, first_status
@@ -112,7 +113,7 @@ def observe(problem: Problem, state: State, batch: Moments) -> State:
 def _lacks_gradient(f: Objective, state: State) -> Array:
     """Whether f has a value but its gradient is NaN, as that of sqrt(0·μ) is at any μ."""
     is_lost = jnp.isnan(state.split.gradient) & (state.seen.counts >= _SAMPLES_TO_FIND_A_GRADIENT)
-    return is_lost.any() & jnp.isfinite(f(state.anchor))
+    return (total(any_value(is_lost)) > 0) & jnp.isfinite(f(state.anchor))
 
 
 def _narrow(
