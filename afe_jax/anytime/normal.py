@@ -123,7 +123,7 @@ class Normal(Guarantee):
         """Of μ − anchor, in pairs of opposite sign."""
         key = samplers.fold_in(jax.random.key(0, impl=KEY_IMPL), state.progress.rounds)
         units = samplers.normal(key, (_PAIRS, self.problem.n, self.problem.sample.size))
-        units /= jnp.sqrt((units**2).mean(axis=0, keepdims=True))  # to match a bias exactly
+        units /= jnp.sqrt(total(units**2) / _PAIRS)[None]  # to match a bias exactly
         errors = jax.vmap(Law(state.anchor, self._root(state.seen, 0.3)).move)(units)
         return jnp.concatenate([errors, -errors])
 
