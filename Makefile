@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN := $(VENV)/bin/python -m
+# Each worker takes a run of neighbouring tests, which share their compiled programs.
+PYTEST := $(RUN) pytest --dist worksteal
 FIGURES := figure1_gain figure2_matvec figure3_bernoulli table1_wall_clock appendix_panels \
 	lp_gain threshold_cost joint_alpha matmul
 
@@ -13,20 +15,20 @@ demo: $(VENV)/.base
 	@$(RUN) scripts.demo
 
 test: $(VENV)/.with-dev
-	$(RUN) pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(PYTEST) -n auto --maxprocesses 4 $(ARGS)
 
 test-end-to-end: $(VENV)/.with-dev
-	$(RUN) pytest -n 2 -m end_to_end $(ARGS)
+	$(PYTEST) -n 2 -m end_to_end $(ARGS)
 
 test-slow: $(VENV)/.with-dev
-	$(RUN) pytest -n 2 -m "slow and not end_to_end" $(ARGS)
+	$(PYTEST) -n 2 -m "slow and not end_to_end" $(ARGS)
 
 # The other tests compile with quicker XLA flags than users have. A user's small calls are not
 # optimised, which rounds differently, so the interval rules are checked that way too.
 test-default-flags: $(VENV)/.with-dev
-	XLA_FLAGS="" $(RUN) pytest -n 2 -m "" \
+	XLA_FLAGS="" $(PYTEST) -n 2 -m "" \
 		tests/anytime/test_coverage.py tests/paper/test_coverage.py $(ARGS)
-	XLA_FLAGS="--xla_backend_optimization_level=0" $(RUN) pytest -n 2 \
+	XLA_FLAGS="--xla_backend_optimization_level=0" $(PYTEST) -n 2 \
 		tests/bounds/interval/test_rules.py tests/bounds/interval/test_rounding.py $(ARGS)
 
 # The quick tests again, on the oldest release of each dependency that pyproject.toml allows.
