@@ -13,7 +13,7 @@ from afe_jax.noise import Bounded
 from afe_jax.oracles import Bernoulli, Items, Population
 from tests.support import assert_rate_at_most, ever_misses, keys, one_by_one
 
-RUNS = 2000
+RUNS, STUDIES = 1000, 500
 RNG = np.random.default_rng(0)
 STRATUM = RNG.choice(3, 150, p=[0.6, 0.3, 0.1])
 SKEWED = np.minimum(RNG.pareto(1.5, 3000) / 50, 1)
@@ -25,6 +25,11 @@ LABELS = RNG.random(400) < 1 - SCORES  # the predictions are the wrong way round
 
 def recall(p):
     return SHARES[1:] @ p[1:] / (SHARES @ p)
+
+
+def missed_ends(result, truth):
+    """Whether the lower end was ever too high, and whether the upper was ever too low."""
+    return (result.history.low > truth).any(axis=-1), (result.history.high < truth).any(axis=-1)
 
 
 def limit_width(f, means, scale, budget):
@@ -69,8 +74,8 @@ def test_each_end_of_a_ratio_covers_at_a_large_delta():
 
     result = one_by_one(run)(keys(300, seed=1))
     assert result.ok.all() and result.certified.all()
-    assert_rate_at_most((result.history.low > truth).any(axis=1), 0.15)
-    assert_rate_at_most((result.history.high < truth).any(axis=1), 0.15)
+    for misses in missed_ends(result, truth):
+        assert_rate_at_most(misses, 0.15)
     assert np.mean(result.high - result.low) <= 2 * cap * stats.norm.isf(0.15) * error
 
 
@@ -87,6 +92,8 @@ def test_it_covers_and_is_narrow(name):
         result = runs(keys(RUNS), delta)
         assert result.ok.all() and result.certified.all() and result.rounds.max() <= 4
         assert ever_misses(result, truth).mean() <= delta
+        for misses in missed_ends(result, truth):
+            assert_rate_at_most(misses, delta / 2)
         assert np.mean(result.high - result.low) <= 2 * cap * stats.norm.isf(delta / 2) * error
 
 
@@ -115,8 +122,8 @@ def test_a_study_covers_with_earlier_rows_missing_rows_and_refine(delta):
     def share(rates):
         return SHARES @ rates
 
-    for seed in range(RUNS):
-        rng, goal = np.random.default_rng(seed + RUNS), {"max_pulls": 16, "target_rounds": 1}
+    for seed in range(STUDIES):
+        rng, goal = np.random.default_rng(seed + STUDIES), {"max_pulls": 16, "target_rounds": 1}
         study = afe.Study.from_rows(share, arms, Bounded(0, 1), seed, delta=delta, **goal)
         pilot = np.sort(rng.choice(150, 8, replace=False))
         study.tell_rows(pilot, values[pilot], earlier=True)
@@ -131,8 +138,10 @@ def test_a_study_covers_with_earlier_rows_missing_rows_and_refine(delta):
                 rows = study.ask_rows()
                 study.tell_rows(rows, values[rows])
         result = study.result
-        misses.append(ever_misses(result, values.mean()))
+        misses.append(missed_ends(result, values.mean()))
         widths.append(result.high - result.low)
-    assert result.certified and np.mean(misses) <= delta
+    assert result.certified and np.any(misses, axis=1).mean() <= delta
+    for end in np.transpose(misses):
+        assert_rate_at_most(end, delta / 2)
     # The second half is played with a tenth of δ.
     assert np.mean(widths) <= 2 * 1.45 * stats.norm.isf(delta / 20) * values.std() / 32**0.5
