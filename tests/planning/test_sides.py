@@ -54,22 +54,22 @@ def test_a_tight_method_misses_about_as_often_as_delta_allows(name, side):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("side", ["lower", "upper"])
 @pytest.mark.parametrize("name", PROVED)
-def test_a_proved_bound_holds_and_is_as_near_as_twice_the_delta_allows(name, side):
+def test_a_proved_bound_holds_and_is_as_near_as_twice_the_delta_allows(name):
     f, options = PROVED[name]
-    result, slack = bounds(f, options, side, 100, 6000)
-    assert_rate_at_most(slack < 0, 0.3)
-    unused = result.low if side == "upper" else result.high
-    assert (np.abs(unused - f(RATES)) > 0.08).all()
     both = over_keys(
         lambda key, delta: afe.estimate(f, COINS, key=key, max_pulls=6000, delta=delta, **options)
     )
-    halved, whole = (
-        np.mean(r.high - f(RATES) if side == "upper" else f(RATES) - r.low)
-        for r in (both(keys(100), 0.3), both(keys(100), 0.6))
-    )
-    assert slack.mean() < (halved + whole) / 2
+    two_sided = both(keys(100), 0.3), both(keys(100), 0.6)
+    for side in ("lower", "upper"):
+        result, slack = bounds(f, options, side, 100, 6000)
+        assert_rate_at_most(slack < 0, 0.3)
+        unused = result.low if side == "upper" else result.high
+        assert (np.abs(unused - f(RATES)) > 0.08).all()
+        halved, whole = (
+            np.mean(r.high - f(RATES) if side == "upper" else f(RATES) - r.low) for r in two_sided
+        )
+        assert slack.mean() < (halved + whole) / 2
 
 
 @pytest.mark.end_to_end
