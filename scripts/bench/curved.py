@@ -15,6 +15,7 @@ import numpy as np
 from scipy import stats
 
 import afe_jax as afe
+from afe_jax._caveats import Caveat
 from scripts.bench.measuring import print_table_row
 from scripts.curved import Curved, arena, problems
 
@@ -22,12 +23,14 @@ DELTA = 0.05
 Ends = tuple[np.ndarray, np.ndarray]
 
 
+def rehearse(problem: Curved, guarantee: str = "bootstrap", **options: Any) -> Any:
+    common: Any = {"key": jax.random.key(0), "delta": DELTA, "progress": False}
+    return afe.rehearse(problem.f, problem.oracle, guarantee=guarantee, **common, **options)
+
+
 def ours(guarantee: str, problem: Curved, runs: int) -> Ends:
-    goal: Any = {"max_pulls": problem.budget, "delta": DELTA, "guarantee": guarantee}
-    table = afe.rehearse(
-        problem.f, problem.oracle, key=jax.random.key(0), runs=runs, progress=False, **goal
-    )
-    return table.results[0].low, table.results[0].high
+    (result,) = rehearse(problem, guarantee, runs=runs, max_pulls=problem.budget).results
+    return result.low, result.high
 
 
 def as_table(means: np.ndarray) -> np.ndarray:
@@ -95,7 +98,6 @@ def scipy_bootstrap(problem: Curved, runs: int) -> Ends:
 # Each has its runs. The default needs few to show its width, and the last two peers are slow.
 COLUMNS: dict[str, tuple[Callable[[Curved, int], Ends], int]] = {
     "bootstrap": (partial(ours, "bootstrap"), 1000),
-    "normal": (partial(ours, "normal"), 1000),
     "proved": (partial(ours, "proved"), 20),
     "delta method": (delta_method, 1000),
     "Jeffreys": (jeffreys, 500),
@@ -116,42 +118,55 @@ def score(problem: Curved, low: np.ndarray, high: np.ndarray) -> tuple[float, fl
     return float(width / least) ** 2, float(np.mean(low > truth)), float(np.mean(high < truth))
 
 
+def print_normal(names: Sequence[str], runs: int) -> None:
+    """The normal guarantee's cost and misses, and how well its caveat about curves marks those."""
+    misses = ["lower end too high", "upper end too low", "with the caveat", "missed without it"]
+    print_table_row(["problem", "budget", "samples ÷ limit", *misses], is_header=True)
+    for name in names:
+        f, means, budget = problem = problems()[name]
+        (result,) = rehearse(problem, "normal", runs=runs, max_pulls=budget).results
+        cost, *ends = score(problem, result.low, result.high)
+        is_doubtful = result.diagnosis.doubts & Caveat.CURVED > 0
+        has_missed = (result.low > float(f(means))) | (result.high < float(f(means)))
+        shares = *ends, is_doubtful.mean(), np.mean(has_missed & ~is_doubtful)
+        print_table_row([name, f"{budget:,}", f"{cost:.2f}", *(f"{x:.1%}" for x in shares)])
+
+
 def print_other_goals() -> None:
-    """To the tolerance at which a budget is the limit, and then a test and many outputs."""
-    common: Any = {"key": jax.random.key(0), "delta": DELTA, "guarantee": "bootstrap"}
-    common["progress"] = False
+    """To the tolerance at which a budget is the limit, and then a plan, a test and many outputs."""
     for name in ("plant", "fault tree", "life years"):
-        f, _, _ = problem = problems()[name]
-        epsilon = least_width(problem) / 2
-        table = afe.rehearse(f, problem.oracle, epsilon=epsilon, **common)
+        epsilon = least_width(problem := problems()[name]) / 2
+        table = rehearse(problem, epsilon=epsilon)
         late = np.mean(table.results[0].rounds > 6)
         print(f"{name}, to {epsilon:.3g}; {late:.1%} took over 6 rounds\n{table}", flush=True)
-    plant = problems()["plant"]
+    tree, plant, games = problems()["fault tree"], problems()["plant"], arena()
+    table = rehearse(tree, max_pulls=tree.budget, target_rounds=1, guess=tree.means)
+    print(f"fault tree, in one round from true guesses\n{table}", flush=True)
     over = {"tau": [float(plant.f(plant.means)) - gap for gap in (0, 0.01)]}
-    table = afe.rehearse(plant.f, plant.oracle, over=over, max_pulls=30_000, **common)
+    table = rehearse(plant, over=over, max_pulls=30_000)
     shares = [f"{np.mean(result.decision != 0):.1%}" for result in table.results]
     print(
         f"plant, tested at its true value and 0.01 below; decided in {shares}\n{table}", flush=True
     )
-    f, _, budget = games = arena()
-    table = afe.rehearse(
-        f, games.oracle, runs=120, max_pulls=budget, allocation="uniform", **common
-    )
+    table = rehearse(games, runs=120, max_pulls=games.budget, allocation="uniform")
     print(f"ten ratings together, from equal numbers of games\n{table}")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    shown_columns = [name for name in COLUMNS if name not in ("normal", "proved")]
+    shown_columns = [name for name in COLUMNS if name != "proved"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(problems()), default=list(problems()))
     parser.add_argument("--columns", nargs="+", choices=list(COLUMNS), default=shown_columns)
     parser.add_argument("--runs", type=int, help="of every column, in place of its own")
     parser.add_argument("--other-goals", action="store_true", help="in place of the table")
+    parser.add_argument("--normal", action="store_true", help="that guarantee's table instead")
     chosen = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", RuntimeWarning)  # of intervals that are infinite
     if chosen.other_goals:
         return print_other_goals()
+    if chosen.normal:
+        return print_normal(chosen.only, chosen.runs or 1000)
     print_table_row(["problem", "arms", "budget", *chosen.columns], is_header=True)
     for name in chosen.only:
         problem = problems()[name]

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import jax
 import numpy as np
 
+import afe_jax as afe
 from scripts import jobs, problems
 from scripts.bench.measuring import choose_among, print_table_row, rehearse
 
@@ -44,7 +45,7 @@ def print_jobs(chosen: Sequence[Entry]) -> None:
 
 
 def print_rounds(targets: Sequence[int]) -> None:
-    titles = ["1 round from true guesses", *(f"{count} rounds" for count in targets)]
+    titles = ["1 round from true guesses", *(f"{x} round{'s' * (x > 1)}" for x in targets)]
     print_table_row(["job", "default", *titles], is_header=True)
     strata, f1 = problems.strata(), jobs.classifier("F1")
     for name, job, means, goal in [
@@ -61,17 +62,41 @@ def print_rounds(targets: Sequence[int]) -> None:
         print_table_row(cells)
 
 
+def print_refining(runs: int = 40) -> None:
+    """What a study of the strata pays to halve ε later, and for being able to."""
+    (f, oracle, args), epsilon = problems.strata(), 2e-4
+
+    def samples(seed: int, *tolerances: float) -> int:
+        rng = np.random.default_rng(seed)
+        study = afe.Study(f, oracle.n, oracle.noise, args=args, epsilon=tolerances[0])
+        for tolerance in tolerances:
+            study.refine(tolerance)
+            while not study.done:
+                for arm, count in enumerate(study.ask()):
+                    study.tell_summary(arm, count, rng.binomial(count, oracle.means[arm]) / count)
+        return int(study.result.total_pulls)
+
+    plans = [epsilon], [2 * epsilon, epsilon]
+    direct, refined = (np.mean([samples(seed, *plan) for seed in range(runs)]) for plan in plans)
+    compiled = rehearse(problems.strata(), 200, epsilon=epsilon).to_dict()["pulls"][0]
+    print(f"A study of the strata takes {direct / compiled:.2f} times a compiled run's samples.")
+    print(f"By way of twice the tolerance, it takes {refined / direct:.2f} times its own.")
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--targets", type=int, nargs="+", default=[2, 3, 4, 6], help="of rounds")
+    parser.add_argument("--targets", type=int, nargs="+", default=[1, 2, 3, 4, 6], help="of rounds")
     jax.config.update("jax_enable_x64", True)
     every = list(entries())
-    choose_among(parser, only=[*(row[0] for row in every), "rounds"], methods=OPTIONS)
+    choose_among(parser, only=[*(row[0] for row in every), "rounds", "refine"], methods=OPTIONS)
     chosen = parser.parse_args(argv)
     print_jobs([row for row in every if row[0] in chosen.only and row[4] in chosen.methods])
     if "rounds" in chosen.only and "anytime" in chosen.methods:
         print()
         print_rounds(chosen.targets)
+    if "refine" in chosen.only and "anytime" in chosen.methods:
+        print()
+        print_refining()
 
 
 if __name__ == "__main__":
