@@ -8,30 +8,38 @@ from functools import partial
 from itertools import product
 from pathlib import Path
 
+import numpy as np
+
 from scripts.bench.measuring import Row, median_seconds
 
 _ROOT = Path(__file__).resolve().parents[2]
-_RELEASES = {"0.3": "0a73781"}
+_RELEASE = "0a73781"
+_TURNS = 5
 _ONE_DRAW = """
 import jax
 jax.jit(lambda key: jax.random.normal(key, (100,)))(jax.random.key(0)).block_until_ready()
 """
-_COMPILE = """
-import time, jax, numpy as np, afe_jax as afe
-run = lambda key, mu: afe.estimate({}, afe.oracles.{}(mu), key=key, epsilon=1e-2)
+_SETUP = """
+import timeit, jax, numpy as np, afe_jax as afe
+run = lambda key, mu: afe.estimate({}, afe.oracles.{}(mu), key=key, epsilon=1e-2, guarantee="{}")
 keys, means = jax.random.split(jax.random.key(0), 256), np.full((256, 100), 0.5)
-key, start = keys[0], time.perf_counter()
-{}
-print(time.perf_counter() - start)
+key, sweep = keys[0], jax.jit(jax.vmap(run))
+def show(call, times=1):
+    timer = timeit.Timer(lambda: jax.block_until_ready(call()), "gc.enable()")
+    print(min(timer.repeat(times, 1)))
 """
-_CALLS = {
-    "a first call": "jax.block_until_ready(run(key, means[0]))",
-    "tracing and compiling a sweep": "jax.jit(jax.vmap(run)).lower(keys, means).compile()",
+# Each program runs in a new process, and prints a time for each of its names.
+_PROGRAMS = {
+    ("a first call",): "show(lambda: run(key, means[0]))",
+    ("a sweep's first call", "its later calls"): (
+        "show(lambda: sweep(keys, means)), show(lambda: sweep(keys, means), 10)"
+    ),
 }
 _FUNCTIONS = {
-    "sum": ("lambda mu: mu.sum()", "Bernoulli"),
-    "squared norm": ("lambda mu: (mu**2).sum()", "Gaussian"),
-    "soft maximum": ("jax.nn.logsumexp", "Gaussian"),
+    "sum": ("lambda mu: mu.sum()", "Bernoulli", "proved"),
+    "squared norm": ("lambda mu: (mu**2).sum()", "Gaussian", "proved"),
+    "soft maximum": ("jax.nn.logsumexp", "Gaussian", "proved"),
+    "soft maximum, normal": ("jax.nn.logsumexp", "Gaussian", "normal"),
 }
 _FAULT_TREE = """
 import time, jax, afe_jax as afe
@@ -59,21 +67,21 @@ def _run(program: str, package: Path | str, folder: str) -> bytes:
 
 
 def compiling() -> list[Row]:
-    """Needs a git clone, from which it takes the releases."""
+    """Needs a git clone, from which it takes the last release.
+
+    Other work on a machine only ever adds time, so each side's time is the least of its turns.
+    """
     with tempfile.TemporaryDirectory() as folder:
-        for commit in _RELEASES.values():
-            archive = ["git", "archive", f"--prefix={commit}/", commit, "afe_jax"]
-            files = subprocess.check_output(archive, cwd=_ROOT)
-            subprocess.run(["tar", "-x"], input=files, cwd=folder, check=True)
-        packages = [_ROOT, *(Path(folder, commit) for commit in _RELEASES.values())]
-        rows = []
-        for kind, name in product(_CALLS, _FUNCTIONS):
-            program = _COMPILE.format(*_FUNCTIONS[name], _CALLS[kind])
-            turns = [[float(_run(program, each, folder)) for each in packages] for _ in range(3)]
-            now, *then = (sorted(times)[1] for times in zip(*turns, strict=True))
-            earlier = ", ".join(f"{v} took {t:.1f} s" for v, t in zip(_RELEASES, then, strict=True))
-            what = f"{kind}, {name}"
-            rows.append(Row(what, f"{now:.1f} s; {earlier}", now / then[0], "× 0.3's time"))
+        archive = ["git", "archive", "--prefix=release/", _RELEASE, "afe_jax"]
+        files = subprocess.check_output(archive, cwd=_ROOT)
+        subprocess.run(["tar", "-x"], input=files, cwd=folder, check=True)
+        packages, rows = [_ROOT, Path(folder, "release")], []
+        for kinds, name in product(_PROGRAMS, _FUNCTIONS):
+            program = _SETUP.format(*_FUNCTIONS[name]) + _PROGRAMS[kinds]
+            turns = [[_run(program, x, folder).split() for x in packages] for _ in range(_TURNS)]
+            for kind, now, then in zip(kinds, *np.array(turns, float).min(axis=0), strict=True):
+                measured = f"{now:.3g} s; the last release took {then:.3g} s"
+                rows.append(Row(f"{kind}, {name}", measured, now / then, "× the time"))
     return rows
 
 
