@@ -9,7 +9,7 @@ FIGURES := figure1_gain figure2_matvec figure3_bernoulli table1_wall_clock appen
 
 .PHONY: demo test test-end-to-end test-slow test-default-flags test-floors lint docs pages notebooks \
 	figures paper-figures overview jobs samples small-budgets bench bench-peers bench-labels \
-	bench-device curved check-gpu
+	bench-device curved interval-cost check-gpu
 
 demo: $(VENV)/.base
 	@$(RUN) scripts.demo
@@ -69,6 +69,9 @@ samples: $(VENV)/.base
 
 curved: $(VENV)/.with-dev
 	@$(RUN) scripts.bench.curved $(ARGS)
+
+interval-cost: $(VENV)/.base
+	@$(RUN) scripts.bench.interval_cost $(ARGS)
 
 small-budgets: $(VENV)/.with-dev
 	@$(RUN) scripts.bench.small_budgets $(ARGS)
