@@ -48,11 +48,11 @@ def form_interval(
         rise=widths[guarantee.odds[1]],
     )
     floor, ceiling = confidence.possible_box(problem, seen)
-    if f.structure.affine:
+    if not f.structure.affine:
+        least, most = ends = guarantee.range_of(f, (floor, ceiling), gradient)
+    else:
         ends = NO_ENDS
         least, most = (value + x for x in affine_range(gradient, floor - anchor, ceiling - anchor))
-    else:
-        least, most = ends = guarantee.range_of(f, (floor, ceiling), gradient)
     # The anchor is kept off a range's edges, which would bias the estimate of a rare event.
     split = replace(state.split, gradient=gradient, slope=gradient, estimate=value + to_means)
     split, low, high = guarantee.bound(f, replace(state, split=split), linear, ends, finish)
