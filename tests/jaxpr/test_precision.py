@@ -66,6 +66,7 @@ def test_a_product_in_float32_is_not_taken_for_affine():
     assert not f.structure.affine and f.precision == np.finfo(np.float32).eps
 
 
+@pytest.mark.filterwarnings("ignore:Input type is incompatible")  # JAX 0.12.2 deprecates the call
 def test_a_product_that_is_rounded_to_integers_is_refused():
     with pytest.raises(TypeError, match="rounded to integers"):
         bind(lambda mu: jnp.dot(WEIGHTS, mu, preferred_element_type=jnp.int64), 2)
